@@ -12,9 +12,9 @@ import scipy.sparse
 import torch
 
 import torchbilevel as tb
-from torchbilevel.layout import Layout
-from torchbilevel.lowering import lower
-from torchbilevel.methods.base import REGISTRY, find_method
+from torchbilevel.core.layout import Layout
+from torchbilevel.problem.lowering import lower
+from torchbilevel.problem.method import REGISTRY, find_method
 
 THOROUGH = bool(os.environ.get("TORCHBILEVEL_THOROUGH"))
 ROWS, COLUMNS = 3, 5

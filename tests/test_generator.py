@@ -13,8 +13,8 @@ from experiments.cases.cvxpy_model import matrix_of, sum_of
 from experiments.cases.large import baseline, large
 from experiments.cases.planted import KINDS, planted
 from tests.cvxpy_model import minimised, solution_set
-from torchbilevel.layout import Layout
-from torchbilevel.lowering import lower
+from torchbilevel.core.layout import Layout
+from torchbilevel.problem.lowering import lower
 
 # The checks' own tolerance judges an answer that Clarabel calls inaccurate.
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

@@ -1,18 +1,27 @@
 """Choose the best of many solutions: minimise, or solve a variational inequality, over a solution set."""
 
-from torchbilevel import distributed, methods, optim
-from torchbilevel.callbacks import Callback, Progress
-from torchbilevel.case import Case
-from torchbilevel.loop import solve
+from torchbilevel import _moved, distributed, methods, optim
+from torchbilevel.core.result import Interrupted, Result, Status
+from torchbilevel.driver.callbacks import Callback, Progress
+from torchbilevel.driver.loop import solve
 from torchbilevel.maps import LinearMap
-from torchbilevel.methods.base import Method
 from torchbilevel.monitoring.board import TensorBoard
 from torchbilevel.monitoring.checkpoint import Checkpoint, load_checkpoint
-from torchbilevel.problem import VI, Bilevel, Equilibrium, Feasible, FixedPoint, Inclusion, Minimize
-from torchbilevel.result import Interrupted, Result, Status
+from torchbilevel.problem.case import Case
+from torchbilevel.problem.conditions import VI, Bilevel, Equilibrium, Feasible, FixedPoint, Inclusion, Minimize
+from torchbilevel.problem.method import Method
+from torchbilevel.terms.ball import Ball
 from torchbilevel.terms.base import Set, Term
-from torchbilevel.terms.losses import L1, LeastSquares, Linear, Logistic, SquaredDistance
-from torchbilevel.terms.sets import Ball, Box, HalfSpace, Product, Simplex
+from torchbilevel.terms.box import Box
+from torchbilevel.terms.half_space import HalfSpace
+from torchbilevel.terms.l1 import L1
+from torchbilevel.terms.linear import Linear
+from torchbilevel.terms.logistic import Logistic
+from torchbilevel.terms.product import Product
+from torchbilevel.terms.simplex import Simplex
+from torchbilevel.terms.squares import LeastSquares, SquaredDistance
+
+_moved.register()
 
 __all__ = [
     "L1",

@@ -6,7 +6,7 @@ import scipy.sparse.linalg
 import torch
 
 import torchbilevel as tb
-from torchbilevel.layout import Layout
+from torchbilevel.core.layout import Layout
 from torchbilevel.maps import bind_map
 
 

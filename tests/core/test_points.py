@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import torchbilevel as tb
 from tests.core.helpers import assert_solved, drawn, least_norm, nearest, vector
-from torchbilevel.layout import Layout
+from torchbilevel.core.layout import Layout
 
 Pair = namedtuple("Pair", "weight bias")
 SHAPES = st.lists(st.integers(1, 3), max_size=3).map(tuple)

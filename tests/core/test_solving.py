@@ -14,7 +14,7 @@ import torch
 
 import torchbilevel as tb
 from tests.core.helpers import assert_solved, least_norm, nearest, vector
-from torchbilevel.monitoring import progress_bar
+from torchbilevel.driver import progress_bar
 
 PROBLEM = least_norm(tb.Minimize(lambda x: (x.sum() - 2).cosh()))
 X0, ANSWER = vector(3, -0.5), vector(1, 1)
@@ -223,5 +223,5 @@ def test_importing_the_library_loads_no_heavy_extras():
     loaded = set(
         subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout.split()
     )
-    assert "torchbilevel.loop" in loaded
+    assert "torchbilevel.driver.loop" in loaded
     assert not loaded & {"hydra", "tensorboard", "matplotlib", "cvxpy", "torchbilevel.files"}

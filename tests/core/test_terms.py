@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import torchbilevel as tb
 from tests.core.helpers import drawn, least_norm, vector
-from torchbilevel.layout import Layout
-from torchbilevel.lowering import lower
+from torchbilevel.core.layout import Layout
+from torchbilevel.problem.lowering import lower
 
 SIZES, SEEDS = st.integers(2, 8), st.integers(0, 10**6)
 UNITS = st.sampled_from([1e-6, 1e-2, 1.0, 30.0, 1e6])

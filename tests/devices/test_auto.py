@@ -66,7 +66,7 @@ def test_a_batch_of_each_kind(kind, dtype, device):
         data = Data.drawn(2).to(place, dtype)
         return tb.solve(gallery.problem(kind, data), data.x0, batched=True, **options)
 
-    assert_as_on_the_cpu(solve, device, tb.loop.DEFAULT_TOL[dtype])
+    assert_as_on_the_cpu(solve, device, tb.driver.loop.DEFAULT_TOL[dtype])
 
 
 @pytest.mark.parametrize("route", ROUTES)

@@ -10,7 +10,7 @@ from tests import gallery
 from tests.devices.guest import using
 from tests.devices.kernels import unsupported
 from tests.gallery import Data
-from torchbilevel import states
+from torchbilevel.driver import states
 
 # A stray float64 shows only in a float32 run. The meta test takes float64.
 DTYPES = [torch.float32, torch.float64] if gallery.THOROUGH or torch.cuda.is_available() else [torch.float32]

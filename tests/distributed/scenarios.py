@@ -10,9 +10,9 @@ import torch.distributed as dist
 
 import torchbilevel as tb
 from tests import gallery
+from torchbilevel.core.layout import Layout
 from torchbilevel.distributed import Blocks, Sum
-from torchbilevel.layout import Layout
-from torchbilevel.lowering import lower
+from torchbilevel.problem.lowering import lower
 
 INF = torch.inf
 ROWS, COLUMNS = 6, 10

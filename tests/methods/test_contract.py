@@ -12,11 +12,11 @@ from omegaconf import OmegaConf
 
 import torchbilevel as tb
 from tests.methods import known
-from torchbilevel.layout import Layout
-from torchbilevel.lowering import lower
-from torchbilevel.methods.base import REGISTRY
+from torchbilevel.core.layout import Layout
 from torchbilevel.methods.families import InnerOnly
 from torchbilevel.methods.subproblems import Implicit
+from torchbilevel.problem.lowering import lower
+from torchbilevel.problem.method import REGISTRY
 
 METHODS = sorted(name for name, kind in REGISTRY.items() if kind.__module__.startswith("torchbilevel."))
 PUBLISHED = [name for name in METHODS if name != "auto"]

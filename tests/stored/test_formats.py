@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import torchbilevel as tb
-from torchbilevel.methods.base import REGISTRY
+from torchbilevel.problem.method import REGISTRY
 
 FILES = sorted(Path(__file__).parent.glob("format_*.pt"))
 A = torch.tensor([[1.0, 2.0, 0.5], [0.0, 1.0, -1.0]], dtype=torch.float64)

@@ -7,15 +7,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilevel.auto.curvature import hides_from_autograd
-from torchbilevel.auto.matrices import Select, chain, gain, select
 from torchbilevel.auto.model import Level, Part
 from torchbilevel.auto.scales import Firmness, firmness, is_declared
-from torchbilevel.layout import Layout
+from torchbilevel.core.layout import Layout
+from torchbilevel.core.vectors import ratio
 from torchbilevel.maps import Dense, Map
-from torchbilevel.terms.proximal import Absolute, HalfSpaceSet, Interval, ProductSet, Proximal, RoundSet, SimplexSet
-from torchbilevel.terms.smooth import Quadratic, Slope, Smooth
-from torchbilevel.vectors import ratio
+from torchbilevel.maps.kinds import Select, chain, select
+from torchbilevel.maps.matrices import gain
+from torchbilevel.terms.ball import BallSet
+from torchbilevel.terms.box import Interval
+from torchbilevel.terms.flat import Proximal, Smooth
+from torchbilevel.terms.half_space import HalfSpaceSet
+from torchbilevel.terms.l1 import Absolute
+from torchbilevel.terms.linear import Slope
+from torchbilevel.terms.product import ProductSet
+from torchbilevel.terms.simplex import SimplexSet
+from torchbilevel.terms.squares import Squares
 
 
 class _Entry(NamedTuple):
@@ -51,7 +58,7 @@ class Assembly:
             normal = Dense(function.normal if len(function.normal) == 1 else function.normal[:, None], map.target)
             bounds = Interval(torch.full_like(function.offset, -torch.inf), function.offset)
             self.add(chain(normal, map), bounds, is_inner, weight)
-        elif isinstance(function, RoundSet) and (function.radius == 0).all():
+        elif isinstance(function, BallSet) and (function.radius == 0).all():
             self.add(map, Interval(function.center, function.center), is_inner, weight)
         else:
             self._add_whole(map, function, is_inner, weight)
@@ -67,12 +74,12 @@ class Assembly:
             if is_declared(function):
                 measured = firmness(function, map.forward(self._typical), map.target)
                 self._declared[is_inner] = self._declared[is_inner].plus(measured, strength, weight)
-        if isinstance(function, Quadratic | Slope | Absolute):
+        if isinstance(function, Squares | Slope | Absolute):
             self._entries.append(_Entry(rows, function, is_inner, weight))
         else:
             with torch.no_grad():
                 typical = map.forward(self._typical)
-                rough = hides_from_autograd(function, typical, map.target)
+                rough = function.hides_from_autograd(typical, map.target)
             self.parts.append(Part(rows, function, is_inner, weight, strength, map.target, typical, rough))
 
     def _conflicts(self, map: Map, box: Interval) -> bool:
@@ -107,7 +114,7 @@ class Assembly:
         for rows, function, entry_is_inner, weight in self._entries:
             if entry_is_inner != is_inner:
                 continue
-            if isinstance(function, Quadratic):
+            if isinstance(function, Squares):
                 added = self._spread(weight * function.weight, rows)
                 quadratic = quadratic + added
                 center = center + ratio(added, quadratic) * (self._spread(function.center, rows) - center)

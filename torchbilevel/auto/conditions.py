@@ -14,17 +14,18 @@ import torch
 from torch import Tensor
 
 from torchbilevel.auto.assembly import Assembly
-from torchbilevel.auto.matrices import Select, chain, gain
 from torchbilevel.auto.model import Model
 from torchbilevel.auto.presolve import reduce_fit
 from torchbilevel.auto.scales import Firmness, distance_from_zero, firmness, likely_length
-from torchbilevel.auto.stack import Stack
-from torchbilevel.blocks import Block, Lowered
+from torchbilevel.core.vectors import norm, ratio
+from torchbilevel.linalg.stack import Stack
 from torchbilevel.maps import Identity, Map, compose
-from torchbilevel.maps.kinds import MatrixFree
-from torchbilevel.terms.base import Piece
-from torchbilevel.terms.smooth import Displacement, Quadratic
-from torchbilevel.vectors import norm, ratio
+from torchbilevel.maps.kinds import MatrixFree, Select, chain
+from torchbilevel.maps.matrices import gain
+from torchbilevel.problem.blocks import Block, Lowered
+from torchbilevel.terms.flat import Piece
+from torchbilevel.terms.plain import Displacement
+from torchbilevel.terms.squares import Squares
 
 
 @dataclass
@@ -134,7 +135,7 @@ class Conditions:
                 copy, gap = _copy_maps(member, chain(block.map, x), Select(member.copy, space))
                 add(block.pieces, copy, True, member.weight)
                 zeros = gap.target.zeros()[:1]
-                assembly.add(gap, Quadratic(zeros, zeros + 1), True, self._one[:1])
+                assembly.add(gap, Squares(zeros, zeros + 1), True, self._one[:1])
         with torch.set_grad_enabled(self._differentiable):
             (low, high), outer, inner = assembly.bounds(), assembly.level(False), assembly.level(True)
         return Model(

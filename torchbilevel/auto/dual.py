@@ -12,10 +12,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchbilevel.auto.krylov import conjugate_gradients
 from torchbilevel.auto.lagrangian import Lagrangian
 from torchbilevel.auto.newton import Goal, Outcome
-from torchbilevel.vectors import dot, finite, norm, ratio
+from torchbilevel.core.vectors import dot, finite, norm, ratio
+from torchbilevel.linalg.krylov import conjugate_gradients
 
 _KRYLOV_STEPS = 400
 

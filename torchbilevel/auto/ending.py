@@ -12,8 +12,8 @@ from torchbilevel.auto.multipliers import Iteration
 from torchbilevel.auto.path import relative_error
 from torchbilevel.auto.saddle import bends_down
 from torchbilevel.auto.state import AutoState
-from torchbilevel.result import Status
-from torchbilevel.vectors import norm
+from torchbilevel.core.result import Status
+from torchbilevel.core.vectors import norm
 
 _MOST_STAGES = 60
 

@@ -18,7 +18,7 @@ from torchbilevel.auto.newton import Goal, Outcome, newton
 from torchbilevel.auto.splitting import Splitting
 from torchbilevel.auto.stage import Stage
 from torchbilevel.auto.state import AutoState
-from torchbilevel.vectors import norm
+from torchbilevel.core.vectors import norm
 
 # A new stage that takes more than _WARM_STEPS from the last one is quicker to solve from scratch.
 _NEWTON_STEPS, _WARM_STEPS, _WARM_UP_STEPS, _DUAL_STEPS = 40, 12, 6, 25

@@ -17,9 +17,8 @@ from torchbilevel.auto.model import Model
 from torchbilevel.auto.multipliers import Iteration
 from torchbilevel.auto.path import ZERO, Extrapolant, Path
 from torchbilevel.auto.scales import is_declared
-from torchbilevel.terms.proximal import Proximal
-from torchbilevel.terms.smooth import Smooth
-from torchbilevel.vectors import EPS, dot, norm, ratio
+from torchbilevel.core.vectors import EPS, dot, norm, ratio
+from torchbilevel.terms.flat import Proximal, Smooth
 
 _SHAKE = 1e-4
 

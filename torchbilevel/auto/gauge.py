@@ -13,7 +13,7 @@ from torchbilevel.auto.path import ZERO
 from torchbilevel.auto.scales import Firmness
 from torchbilevel.auto.stage import Stage
 from torchbilevel.auto.state import AutoState
-from torchbilevel.vectors import EPS, norm, ratio
+from torchbilevel.core.vectors import EPS, norm, ratio
 
 
 @dataclass

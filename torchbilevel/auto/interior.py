@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torchbilevel.auto.linear import Solver
 from torchbilevel.auto.stage import Stage
-from torchbilevel.auto.system import System
-from torchbilevel.vectors import dot, finite, norm, ratio
+from torchbilevel.core.vectors import dot, finite, norm, ratio
+from torchbilevel.linalg.system import System
 
 _MOST_STEPS = 80
 _TO_BOUNDARY = 0.995

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchbilevel.auto.penalised import Penalised
 from torchbilevel.auto.stage import Stage
-from torchbilevel.auto.system import System
-from torchbilevel.vectors import EPS, dot, norm, ratio
+from torchbilevel.core.vectors import EPS, dot, norm, ratio
+from torchbilevel.linalg.system import System
 
 
 class Point(NamedTuple):

@@ -7,14 +7,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbilevel.auto.factors import dense_solver, for_some, sparse_solver
-from torchbilevel.auto.krylov import conjugate_gradients, gmres
-from torchbilevel.auto.matrices import DENSE_ENTRIES
 from torchbilevel.auto.model import Model
-from torchbilevel.auto.sparse import LARGEST_ORDER
-from torchbilevel.auto.stack import Stack
-from torchbilevel.auto.system import System
-from torchbilevel.vectors import dot, ratio
+from torchbilevel.core.vectors import dot, ratio
+from torchbilevel.linalg.factors import dense_solver, for_some, sparse_solver
+from torchbilevel.linalg.krylov import conjugate_gradients, gmres
+from torchbilevel.linalg.sparse import LARGEST_ORDER
+from torchbilevel.linalg.stack import Stack
+from torchbilevel.linalg.system import System
+from torchbilevel.maps.matrices import DENSE_ENTRIES
 
 # A sparse problem of this size is factored at once; a larger one only after Krylov steps have proved slow.
 _CHEAP_UNKNOWNS, _CHEAP_ROWS, _FEW_ROWS = 2500, 1000, 300

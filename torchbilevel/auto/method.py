@@ -18,10 +18,10 @@ from torchbilevel.auto.multipliers import iterate, with_factors_if_slow
 from torchbilevel.auto.precision import in_float64
 from torchbilevel.auto.projection import Projection, project
 from torchbilevel.auto.state import AutoState, pick
-from torchbilevel.blocks import Lowered
-from torchbilevel.methods.base import Method, Verdict
-from torchbilevel.result import Status
-from torchbilevel.vectors import norm
+from torchbilevel.core.result import Status
+from torchbilevel.core.vectors import norm
+from torchbilevel.problem.blocks import Lowered
+from torchbilevel.problem.method import Method, Verdict
 
 _AT_SADDLE = "Here x is a saddle or a maximum of a function that is not convex. Try another x0."
 _NEWTON_FAILED = (

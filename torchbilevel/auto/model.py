@@ -12,14 +12,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchbilevel.auto.curvature import Curvature, Derivative
 from torchbilevel.auto.scales import Firmness, firmness, is_declared
-from torchbilevel.auto.stack import Stack
-from torchbilevel.blocks import Work
-from torchbilevel.layout import Layout
-from torchbilevel.terms.proximal import Proximal
-from torchbilevel.terms.smooth import Smooth
-from torchbilevel.vectors import norm
+from torchbilevel.core.layout import Layout
+from torchbilevel.core.vectors import norm
+from torchbilevel.linalg.curvature import Curvature
+from torchbilevel.linalg.derivative import Derivative
+from torchbilevel.linalg.stack import Stack
+from torchbilevel.problem.blocks import Work
+from torchbilevel.terms.flat import Proximal, Smooth
 
 
 @dataclass
@@ -38,7 +38,7 @@ class Part:
 
     def derivative(self, z: Tensor) -> Derivative:
         assert isinstance(self.function, Smooth)
-        return Derivative(self.function.operator, z, self.function.is_gradient, self.space, rough=self.rough)
+        return Derivative(self.function.operator, z, self.function.is_gradient, self.space, by_differences=self.rough)
 
     @cached_property
     def _probed(self) -> Tensor:

@@ -14,8 +14,8 @@ from torchbilevel.auto.linear import factors_are_possible
 from torchbilevel.auto.model import Model
 from torchbilevel.auto.newton import Outcome
 from torchbilevel.auto.state import AutoState
-from torchbilevel.result import Status
-from torchbilevel.vectors import norm
+from torchbilevel.core.result import Status
+from torchbilevel.core.vectors import norm
 
 _MOST_FAILURES, _MOST_TRIES, _MOST_SPLITTING_RUNS = 8, 60, 17
 

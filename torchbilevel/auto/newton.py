@@ -11,7 +11,7 @@ from torch import Tensor
 from torchbilevel.auto.lagrangian import Lagrangian, Point
 from torchbilevel.auto.linear import Solver
 from torchbilevel.auto.state import pick
-from torchbilevel.vectors import dot, finite, norm, ratio
+from torchbilevel.core.vectors import dot, finite, norm, ratio
 
 # A step length is accepted when the slope along the step has fallen to this share of its start.
 _FLAT = 0.1

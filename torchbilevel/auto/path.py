@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilevel.vectors import norm, ratio
+from torchbilevel.core.vectors import norm, ratio
 
 _ORDERS = 3
 # Below this share of the longest point seen, a point that cannot be told from zero is zero.

@@ -5,11 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchbilevel.auto.curvature import Curvature, Derivative
 from torchbilevel.auto.model import Part
 from torchbilevel.auto.stage import Stage
-from torchbilevel.terms.proximal import Proximal, RoundSet
-from torchbilevel.vectors import norm, ratio
+from torchbilevel.core.vectors import norm, ratio
+from torchbilevel.linalg.curvature import Curvature
+from torchbilevel.linalg.derivative import Derivative
+from torchbilevel.terms.ball import BallSet
+from torchbilevel.terms.flat import Proximal
 
 
 class Penalised:
@@ -27,7 +29,7 @@ class Penalised:
 
     def _excess(self, v: Tensor) -> Tensor:
         function = self._function
-        if isinstance(function, RoundSet):
+        if isinstance(function, BallSet):
             # In this form the rounding is along the normal, where the penalty absorbs it.
             distance = norm(v - function.center)
             return ratio((distance - function.radius).clamp(min=0), distance) * (v - function.center)
@@ -38,14 +40,16 @@ class Penalised:
 
     def curvature(self, z: Tensor) -> Curvature:
         function, v = self._function, self._argument(z)
-        if isinstance(function, RoundSet):
+        if isinstance(function, BallSet):
             offset = v - function.center
             distance = norm(offset)
             outside = distance > function.radius
             across = torch.where(outside, (distance - function.radius) / distance, 0.0)
             along = torch.where(outside, (function.radius / distance).sqrt() * offset / distance, 0.0)
             return Curvature(diagonal=across.expand_as(v), rows=along[:, None]).times(self.penalty)
-        derivative = Derivative(self._excess, v, function.is_gradient, self._part.space, rough=self._part.rough)
+        derivative = Derivative(
+            self._excess, v, function.is_gradient, self._part.space, by_differences=self._part.rough
+        )
         return derivative.curvature(self._stage.direct).times(self.penalty)
 
     def rounding(self, z: Tensor) -> Tensor:

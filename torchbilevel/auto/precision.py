@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import torch
 
-from torchbilevel.blocks import Lowered
-from torchbilevel.lowering import lower
+from torchbilevel.problem.blocks import Lowered
+from torchbilevel.problem.lowering import lower
 
 
 def in_float64(problem: Lowered) -> Lowered:

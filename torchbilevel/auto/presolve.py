@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilevel.auto.matrices import DENSE_ENTRIES, dense, matrix_of
+from torchbilevel.core.vectors import EPS, norm, ratio
 from torchbilevel.maps import Dense, Identity, Map
-from torchbilevel.terms.base import Piece
-from torchbilevel.terms.proximal import Interval
-from torchbilevel.terms.smooth import Quadratic
-from torchbilevel.vectors import EPS, norm, ratio
+from torchbilevel.maps.matrices import DENSE_ENTRIES, dense, matrix_of
+from torchbilevel.terms.box import Interval
+from torchbilevel.terms.flat import Piece
+from torchbilevel.terms.squares import Squares
 
 # The most multiplications spent on a decomposition, of a dense matrix and of a sparse one.
 _DENSE_WORK, _SPARSE_WORK = 2e11, 4e9
@@ -34,7 +34,7 @@ def reduce_fit(piece: Piece, alone: bool, data_eps: float) -> Reduced | None:
     """
     fit, space = piece.function, piece.map.source
     rows, columns = piece.map.target.size, space.size
-    if not isinstance(fit, Quadratic) or isinstance(piece.map, Identity) or not is_affordable(piece.map):
+    if not isinstance(fit, Squares) or isinstance(piece.map, Identity) or not is_affordable(piece.map):
         return None
     if not (alone or rows > columns or isinstance(piece.map, Dense)) or (matrix := matrix_of(piece.map)) is None:
         return None
@@ -56,7 +56,7 @@ def reduce_fit(piece: Piece, alone: bool, data_eps: float) -> Reduced | None:
     if units is not None:
         right, inverse = right * units[:, None], inverse / units[:, None]
     if not alone:
-        shorter = Piece(_shared(values[..., None] * right, piece), Quadratic(fitted, torch.ones_like(fitted[:1])))
+        shorter = Piece(_shared(values[..., None] * right, piece), Squares(fitted, torch.ones_like(fitted[:1])))
         return Reduced(shorter, torch.zeros_like(misfit), torch.zeros_like(misfit))
     # Rounding changes b by a share of its length, and the gradient by a share of ‖A‖·misfit.
     lever = norm(inverse.flatten(1))

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torchbilevel.auto.path import relative_error
 from torchbilevel.auto.presolve import column_units, is_affordable, reduce_fit
-from torchbilevel.blocks import Lowered
+from torchbilevel.core.result import Status
+from torchbilevel.core.vectors import EPS, finite, norm
 from torchbilevel.maps import Dense, Identity
-from torchbilevel.result import Status
-from torchbilevel.terms.base import Piece
-from torchbilevel.terms.proximal import Interval
-from torchbilevel.terms.smooth import Quadratic
-from torchbilevel.vectors import EPS, finite, norm
+from torchbilevel.problem.blocks import Lowered
+from torchbilevel.terms.box import Interval
+from torchbilevel.terms.flat import Piece
+from torchbilevel.terms.squares import Squares
 
 
 class Projection(NamedTuple):
@@ -33,7 +33,7 @@ def project(problem: Lowered, data_eps: float) -> Projection | None:
         return None
     (block,), (outer,) = problem.blocks, problem.outer.pieces
     distance = outer.function
-    if not (isinstance(distance, Quadratic) and isinstance(outer.map, Identity)):
+    if not (isinstance(distance, Squares) and isinstance(outer.map, Identity)):
         return None
     if not ((distance.weight == distance.weight[:, :1]) & (distance.weight > 0)).all():
         return None
@@ -61,7 +61,7 @@ def _by_orthonormal_rows(fit: Piece, center: Tensor, data_eps: float) -> tuple[T
 def _by_lapack(fit: Piece, center: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
     """The same in half the time, since it forms no singular vectors. Only the CPU has this driver."""
     A, squares = fit.map, fit.function
-    if not (isinstance(A, Dense) and A.matrix.ndim == 2 and A.matrix.is_cpu and isinstance(squares, Quadratic)):
+    if not (isinstance(A, Dense) and A.matrix.ndim == 2 and A.matrix.is_cpu and isinstance(squares, Squares)):
         return None
     if not is_affordable(A) or column_units(A.matrix[None]) is not None or not (squares.weight == 1).all():
         return None

@@ -5,11 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchbilevel.auto.curvature import Curvature
 from torchbilevel.auto.lagrangian import Lagrangian, Point
 from torchbilevel.auto.linear import Solver
-from torchbilevel.auto.system import System
-from torchbilevel.vectors import dot, ratio
+from torchbilevel.core.vectors import dot, ratio
+from torchbilevel.linalg.curvature import Curvature
+from torchbilevel.linalg.system import System
 
 _STEPS = 20
 

@@ -7,11 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilevel.auto.curvature import Derivative, hides_from_autograd
-from torchbilevel.layout import Layout
-from torchbilevel.terms.proximal import Absolute, Interval, Proximal, RoundSet
-from torchbilevel.terms.smooth import LogisticLoss, Quadratic, Slope, Smooth
-from torchbilevel.vectors import norm, ratio
+from torchbilevel.core.layout import Layout
+from torchbilevel.core.vectors import norm, ratio
+from torchbilevel.linalg.derivative import Derivative
+from torchbilevel.terms.ball import BallSet
+from torchbilevel.terms.box import Interval
+from torchbilevel.terms.flat import Proximal, Smooth
+from torchbilevel.terms.l1 import Absolute
+from torchbilevel.terms.linear import Slope
+from torchbilevel.terms.logistic import LogisticLoss
+from torchbilevel.terms.squares import Squares
 
 
 class Firmness(NamedTuple):
@@ -31,12 +36,12 @@ class Firmness(NamedTuple):
 
 def is_declared(function: Smooth | Proximal) -> bool:
     """Whether its firmness is known, and the same everywhere."""
-    return isinstance(function, Quadratic | Slope | LogisticLoss | Proximal)
+    return isinstance(function, Squares | Slope | LogisticLoss | Proximal)
 
 
 def firmness(function: Smooth | Proximal, z: Tensor, space: Layout, rough: bool | None = None) -> Firmness:
     zero = torch.zeros_like(z[:, :1])
-    if isinstance(function, Quadratic):
+    if isinstance(function, Squares):
         return Firmness(zero + function.weight.amax(dim=1, keepdim=True), zero)
     if isinstance(function, LogisticLoss):
         return Firmness(zero + 0.25, zero)
@@ -44,8 +49,8 @@ def firmness(function: Smooth | Proximal, z: Tensor, space: Layout, rough: bool 
         return Firmness(zero, zero + norm(function.cost if isinstance(function, Slope) else function.weight))
     if isinstance(function, Proximal):
         return Firmness(zero if function.is_set else _resolvent_curvature(function, z, space), zero)
-    rough = hides_from_autograd(function, z, space) if rough is None else rough
-    derivative = Derivative(function.operator, z, function.is_gradient, space, rough=rough)
+    rough = function.hides_from_autograd(z, space) if rough is None else rough
+    derivative = Derivative(function.operator, z, function.is_gradient, space, by_differences=rough)
     return Firmness(derivative.size().nan_to_num(0.0, 0.0), norm(derivative.result.detach()).nan_to_num(0.0, 0.0))
 
 
@@ -64,7 +69,7 @@ def _resolvent_curvature(function: Proximal, z: Tensor, space: Layout) -> Tensor
 def distance_from_zero(function: Smooth | Proximal, space: Layout) -> Tensor:
     """How far from the origin a declared term draws a point; zero if it says nothing of that."""
     origin = space.zeros()
-    if isinstance(function, Quadratic):
+    if isinstance(function, Squares):
         return norm(origin + function.center * (function.weight > 0))
     if isinstance(function, Proximal) and function.is_set:
         return norm(function.resolvent(origin, 1.0))
@@ -77,7 +82,7 @@ def likely_length(function: Smooth | Proximal, space: Layout) -> Tensor:
     if isinstance(function, Interval):
         bounds = torch.cat([origin + function.low, origin + function.high], dim=1).abs()
         return bounds.where((bounds > 0) & bounds.isfinite(), torch.nan).nanmedian(dim=1, keepdim=True).values
-    if isinstance(function, RoundSet):
+    if isinstance(function, BallSet):
         return origin[:, :1] + function.radius
     if isinstance(function, LogisticLoss):
         return origin[:, :1] + space.size**0.5

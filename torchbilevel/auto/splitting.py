@@ -16,8 +16,8 @@ from torch import Tensor
 from torchbilevel.auto.lagrangian import Lagrangian
 from torchbilevel.auto.newton import Goal, Outcome
 from torchbilevel.auto.stage import Stage
-from torchbilevel.terms.proximal import Proximal
-from torchbilevel.vectors import finite, norm, ratio
+from torchbilevel.core.vectors import finite, norm, ratio
+from torchbilevel.terms.flat import Proximal
 
 _CHECK_EVERY = 25
 

@@ -8,9 +8,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchbilevel.auto.curvature import Curvature
 from torchbilevel.auto.model import Model, Part
-from torchbilevel.terms.smooth import LogisticLoss, Smooth
+from torchbilevel.linalg.curvature import Curvature
+from torchbilevel.terms.flat import Smooth
+from torchbilevel.terms.logistic import LogisticLoss
 
 
 @dataclass

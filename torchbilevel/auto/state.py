@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchbilevel.auto.model import Model
 from torchbilevel.auto.path import ZERO, Path
-from torchbilevel.result import RUNNING, Status
-from torchbilevel.vectors import norm
+from torchbilevel.core.result import RUNNING, Status
+from torchbilevel.core.vectors import norm
 
 _Fields = TypeVar("_Fields", bound=tuple)
 

@@ -22,7 +22,7 @@ from torchbilevel.command.errors import UNSOLVED, choices, log, noting, refuse, 
 from torchbilevel.command.overrides import as_typed
 from torchbilevel.command.schema import DTYPES, Config, find_device
 from torchbilevel.command.targets import build, checked
-from torchbilevel.layout import Layout
+from torchbilevel.core.layout import Layout
 from torchbilevel.monitoring.atomic import write_atomically
 from torchbilevel.monitoring.checkpoint import CHECKPOINT
 
@@ -31,7 +31,7 @@ _EVENTS = "events.out.tfevents.*.torchbilevel"
 
 
 @dataclass(frozen=True)
-class Outcome:
+class JobEnd:
     """What a run hands back to a sweep, maybe from another process."""
 
     code: int
@@ -39,7 +39,7 @@ class Outcome:
     record: dict[str, Any] = field(default_factory=dict)
 
 
-def run_job(arguments: Arguments, config: DictConfig) -> Outcome:
+def run_job(arguments: Arguments, config: DictConfig) -> JobEnd:
     hydra = HydraConfig.get()
     typed: Any = OmegaConf.to_container(hydra.overrides, resolve=False)
     job = _Job(replace(arguments, overrides=typed["hydra"] + typed["task"]), Path(hydra.runtime.output_dir))
@@ -51,15 +51,15 @@ def run_job(arguments: Arguments, config: DictConfig) -> Outcome:
             record = job.run(_settings(config), hydra.runtime.choices, notes)
     except Exception as error:
         if not job.has_started or isinstance(error, OSError):
-            return Outcome(refuse(error), job.folder)
+            return JobEnd(refuse(error), job.folder)
         # The input was accepted, so this is a fault in some code, and a sweep goes on past it too.
         traceback.print_exception(error)
-        return Outcome(UNSOLVED, job.folder)
+        return JobEnd(UNSOLVED, job.folder)
     say(summary.of_run(record, job.folder, in_sweep))
     if record["status"] == tb.Status.INTERRUPTED:
         raise KeyboardInterrupt
     solved = record["status"] in (tb.Status.CONVERGED, tb.Status.STOPPED)
-    return Outcome(0 if solved else UNSOLVED, job.folder, record)
+    return JobEnd(0 if solved else UNSOLVED, job.folder, record)
 
 
 class _Job(tb.Callback):

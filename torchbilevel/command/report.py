@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from torchbilevel.case import Case
 from torchbilevel.command.errors import log
+from torchbilevel.core.layout import Layout, Point
+from torchbilevel.core.result import Result
 from torchbilevel.files import write_solution, write_table
-from torchbilevel.layout import Layout, Point
 from torchbilevel.monitoring.atomic import write_atomically
 from torchbilevel.monitoring.board import true_error
-from torchbilevel.result import Result
+from torchbilevel.problem.case import Case
 
 FORMAT = 1
 RESULT, SOLUTION, PICTURE = "result.json", "solution.csv", "picture.png"

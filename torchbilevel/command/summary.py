@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from torchbilevel.command.errors import BAD_INPUT
-from torchbilevel.result import Status
+from torchbilevel.core.result import Status
 
 _UNFINISHED = (Status.MAX_ITER, Status.MAX_SECONDS, Status.INTERRUPTED)
 

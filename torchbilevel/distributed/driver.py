@@ -8,15 +8,15 @@ from typing import Any
 
 import torch.distributed as dist
 
-from torchbilevel import loop
+from torchbilevel.core.layout import Layout, Point
+from torchbilevel.core.result import Result
 from torchbilevel.distributed import remote
 from torchbilevel.distributed.channel import Channel
 from torchbilevel.distributed.server import Server
 from torchbilevel.distributed.shares import Blocks, Sum
-from torchbilevel.layout import Layout, Point
-from torchbilevel.methods.base import Method
-from torchbilevel.problem import Bilevel, Condition
-from torchbilevel.result import Result
+from torchbilevel.driver import loop
+from torchbilevel.problem.conditions import Bilevel, Condition
+from torchbilevel.problem.method import Method
 
 
 def solve(

@@ -8,16 +8,16 @@ from typing import Any
 
 from torch import Tensor
 
-from torchbilevel import opaque
-from torchbilevel.blocks import Block, Work
+from torchbilevel.core.layout import Layout
 from torchbilevel.distributed.channel import Channel
 from torchbilevel.distributed.server import Held
-from torchbilevel.layout import Layout
-from torchbilevel.maps import Identity, Map
-from torchbilevel.problem import Condition
-from torchbilevel.terms.base import Piece, Term
-from torchbilevel.terms.proximal import ProductSet, Proximal, Step
-from torchbilevel.terms.smooth import Bifunction, Displacement, Smooth
+from torchbilevel.maps import Identity, Map, opaque
+from torchbilevel.problem.blocks import Block, Work
+from torchbilevel.problem.conditions import Condition
+from torchbilevel.terms.base import Term
+from torchbilevel.terms.flat import Piece, Proximal, Smooth, Step
+from torchbilevel.terms.plain import Bifunction, Displacement
+from torchbilevel.terms.product import ProductSet
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchbilevel.blocks import Block, Work
+from torchbilevel.core.layout import Layout
 from torchbilevel.distributed.shares import Blocks, Sum
-from torchbilevel.layout import Layout
-from torchbilevel.lowering import blocks_of
 from torchbilevel.maps import Identity, Map
-from torchbilevel.opaque import derivative_products, each
-from torchbilevel.problem import Condition
-from torchbilevel.terms.base import Piece, bind_term, label
-from torchbilevel.terms.proximal import ProductSet, UserProximal
-from torchbilevel.terms.smooth import UserFunction, UserOperator
+from torchbilevel.maps.opaque import derivative_products, each
+from torchbilevel.problem.blocks import Block, Work
+from torchbilevel.problem.conditions import Condition
+from torchbilevel.problem.lowering import blocks_of
+from torchbilevel.terms.base import bind_term, label
+from torchbilevel.terms.flat import Piece
+from torchbilevel.terms.plain import UserFunction, UserOperator, UserProximal
+from torchbilevel.terms.product import ProductSet
 
 
 class Held(NamedTuple):

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from torchbilevel.layout import Layout
-from torchbilevel.problem import Condition, Minimize
-from torchbilevel.terms.base import Piece, Term
+from torchbilevel.core.layout import Layout
+from torchbilevel.problem.conditions import Condition, Minimize
+from torchbilevel.terms.base import Term
+from torchbilevel.terms.flat import Piece
 
 _WRONG_SOLVE = "is spread over ranks. Call tb.distributed.solve on every rank, and do not nest Sum or Blocks."
 

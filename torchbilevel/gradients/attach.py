@@ -11,12 +11,12 @@ from torch.autograd.function import once_differentiable
 
 from torchbilevel.auto.conditions import Conditions
 from torchbilevel.auto.precision import in_float64
-from torchbilevel.blocks import Lowered
+from torchbilevel.core.result import Status
+from torchbilevel.core.vectors import finite
 from torchbilevel.gradients.linearised import Linearised
 from torchbilevel.gradients.weight import linearise
-from torchbilevel.lowering import lower
-from torchbilevel.result import Status
-from torchbilevel.vectors import finite
+from torchbilevel.problem.blocks import Lowered
+from torchbilevel.problem.lowering import lower
 
 _NO_SOLUTION = (Status.INCONSISTENT, Status.DIVERGED, Status.NON_FINITE)
 _WORST_ERROR = 1e-3

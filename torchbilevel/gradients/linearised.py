@@ -8,11 +8,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchbilevel.auto.curvature import Curvature
 from torchbilevel.auto.lagrangian import Lagrangian, Point
 from torchbilevel.auto.linear import Solver
-from torchbilevel.auto.system import System
-from torchbilevel.vectors import norm
+from torchbilevel.core.vectors import norm
+from torchbilevel.linalg.curvature import Curvature
+from torchbilevel.linalg.system import System
 
 _ROUNDS = 30
 

@@ -19,9 +19,9 @@ from torchbilevel.auto.linear import factors_are_cheap
 from torchbilevel.auto.model import Model
 from torchbilevel.auto.multipliers import iterate, with_factors_if_slow
 from torchbilevel.auto.state import AutoState, pick
+from torchbilevel.core.result import Status
+from torchbilevel.core.vectors import norm, ratio
 from torchbilevel.gradients.linearised import Linearised
-from torchbilevel.result import Status
-from torchbilevel.vectors import norm, ratio
 
 _FIRST_WEIGHT, _RUNG = 1e8, 1e3
 # No weight is raised for an error below this.

@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchbilevel.layout import Layout
+from torchbilevel.core.layout import Layout
 from torchbilevel.maps.functions import bind_function
 from torchbilevel.maps.kinds import Dense, Identity, Map, MatrixFree, Sparse
 

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbilevel.layout import FAULTS, Layout, failure, require
+from torchbilevel.core.layout import FAULTS, Layout, failure, require
+from torchbilevel.core.vectors import dot, finite, norm
 from torchbilevel.maps.kinds import Map, MatrixFree
-from torchbilevel.vectors import dot, finite, norm
 
 Function = Callable[[Tensor], Tensor]
 

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbilevel.layout import Layout, has_values
-from torchbilevel.vectors import norm, ratio
+from torchbilevel.core.layout import Layout, has_values
+from torchbilevel.core.vectors import norm, ratio
 
 
 class Map:
@@ -157,6 +157,37 @@ def compose(second: Map, first: Map) -> Map:
     if isinstance(first, Identity):
         return second
     return first if isinstance(second, Identity) else Composed(second, first)
+
+
+class Select(Map):
+    """Consecutive entries of a point."""
+
+    def __init__(self, entries: slice, source: Layout) -> None:
+        self.entries, self.source, self.target = entries, source, source.shaped(entries.stop - entries.start)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x[:, self.entries]
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return torch.nn.functional.pad(y, (self.entries.start, self.source.size - self.entries.stop))
+
+
+def select(entries: slice, map: Map) -> Map:
+    """Consecutive entries of the map's result."""
+    if isinstance(map, Select):
+        return Select(slice(map.entries.start + entries.start, map.entries.start + entries.stop), map.source)
+    return compose(Select(entries, map.target), map)
+
+
+def row(weights: Tensor, map: Map) -> Map:
+    """The inner product of the map's result with weights (1 or batch, size)."""
+    return chain(Dense(weights if len(weights) == 1 else weights[:, None], map.target), map)
+
+
+def chain(second: Map, first: Map) -> Map:
+    """`compose`, without a selection of all entries in between."""
+    is_whole = isinstance(first, Select) and first.target.size == first.source.size
+    return second if is_whole and not isinstance(second, Identity) else compose(second, first)
 
 
 def _product(matrix: Tensor, x: Tensor) -> Tensor:

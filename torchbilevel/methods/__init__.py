@@ -1,7 +1,6 @@
 """The methods, as objects that hold their parameters: `tb.solve(problem, x0, tb.methods.Tseng1(inertia=0.3))`."""
 
-from typing import TYPE_CHECKING, Any
-
+from torchbilevel.auto import Auto
 from torchbilevel.methods.a_irg import AIRG
 from torchbilevel.methods.big_sam import BigSAM
 from torchbilevel.methods.contraction import HeContraction, InertialContraction, ProjectionContraction, ThongContraction
@@ -22,9 +21,6 @@ from torchbilevel.methods.splitting import (
 from torchbilevel.methods.theory import ParameterWarning
 from torchbilevel.methods.tseng import Tseng1, Tseng2
 from torchbilevel.methods.viscosity import AdaptiveViscosity
-
-if TYPE_CHECKING:
-    from torchbilevel.auto import Auto
 
 __all__ = [
     "AIRG",
@@ -57,12 +53,3 @@ __all__ = [
     "Tseng2",
     "YuyingExtragradient",
 ]
-
-
-def __getattr__(name: str) -> Any:
-    # `auto` is built on this package's base, so it can only be imported afterwards.
-    if name == "Auto":
-        from torchbilevel.auto import Auto
-
-        return Auto
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

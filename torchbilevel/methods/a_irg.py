@@ -8,11 +8,11 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchbilevel.blocks import Block, Lowered
 from torchbilevel.methods.constants import lipschitz, reciprocal
 from torchbilevel.methods.families import Published, State
 from torchbilevel.methods.objections import not_a_projection, not_one_condition
-from torchbilevel.terms.proximal import Absolute
+from torchbilevel.problem.blocks import Block, Lowered
+from torchbilevel.terms.l1 import Absolute
 
 
 def _no_outer_subgradient(problem: Lowered) -> str | None:
@@ -27,7 +27,7 @@ def _subgradient(block: Block, x: Tensor) -> Tensor:
     slope = block.operator(x)
     for map, function in block.proximal:
         assert isinstance(function, Absolute)
-        slope = slope + map.adjoint(function.weight * map.forward(x).sign())
+        slope = slope + map.adjoint(function.weight * (map.forward(x) - function.center).sign())
     return slope
 
 

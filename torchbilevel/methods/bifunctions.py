@@ -9,14 +9,14 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilevel.blocks import Block, Lowered
+from torchbilevel.core.vectors import dot, norm
 from torchbilevel.methods.constants import approach, lipschitz, reciprocal, steepest_secant, uncounted
 from torchbilevel.methods.families import State
 from torchbilevel.methods.objections import Objections, not_a_projection, not_one_condition
 from torchbilevel.methods.parts import Cut, rounding
 from torchbilevel.methods.subproblems import Implicit, Plan, Resolvent, Solved
-from torchbilevel.terms.smooth import Bifunction, gradient
-from torchbilevel.vectors import dot, norm
+from torchbilevel.problem.blocks import Block, Lowered
+from torchbilevel.terms.plain import Bifunction, gradient
 
 
 def is_equilibrium(block: Block) -> bool:

@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchbilevel.blocks import Lowered
 from torchbilevel.methods.families import Steered, SteeredState
 from torchbilevel.methods.objections import not_a_minimisation, not_one_condition
 from torchbilevel.methods.parts import forward_backward
+from torchbilevel.problem.blocks import Lowered
 
 
 @dataclass(frozen=True, kw_only=True)

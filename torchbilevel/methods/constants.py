@@ -8,13 +8,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchbilevel.blocks import Block, Work
-from torchbilevel.layout import Layout
+from torchbilevel.core.layout import Layout
+from torchbilevel.core.vectors import dot, norm, ratio
 from torchbilevel.maps import Map
 from torchbilevel.methods.parts import Trial, rounding
-from torchbilevel.terms.base import Piece
-from torchbilevel.terms.smooth import LogisticLoss, Quadratic, Slope, Smooth
-from torchbilevel.vectors import dot, norm, ratio
+from torchbilevel.problem.blocks import Block, Work
+from torchbilevel.terms.flat import Piece, Smooth
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -34,7 +33,7 @@ def lipschitz(block: Block, x: Tensor) -> Tensor:
     """The Lipschitz constant of the block's operator: a bound for declared terms, and sampled for users' functions."""
     z = block.map.forward(x)
     zero = torch.zeros_like(z[:, :1])
-    bounds = [_bound(map, function, zero) for map, function in block.smooth]
+    bounds = [_bound(map, function) for map, function in block.smooth]
     declared = sum((bound for bound in bounds if bound is not None), zero)
     others = [Piece(*piece) for piece, bound in zip(block.smooth, bounds, strict=True) if bound is None]
     if not others:
@@ -47,12 +46,9 @@ def lipschitz(block: Block, x: Tensor) -> Tensor:
     return torch.maximum(declared + torch.maximum(steepest, there), on_the_way)
 
 
-def _bound(map: Map, function: Smooth, zero: Tensor) -> Tensor | None:
-    if isinstance(function, Quadratic):
-        return function.weight.amax(dim=1, keepdim=True) * map.norm() ** 2
-    if isinstance(function, LogisticLoss):
-        return map.norm() ** 2 / 4
-    return zero if isinstance(function, Slope) else None
+def _bound(map: Map, function: Smooth) -> Tensor | None:
+    bound = function.curvature_bound()
+    return None if bound is None else bound * map.norm() ** 2
 
 
 def approach(block: Block, z: Tensor, steepest: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,14 +8,14 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchbilevel.blocks import Block, Lowered
+from torchbilevel.core.vectors import ratio
 from torchbilevel.methods import theory
 from torchbilevel.methods.constants import lipschitz, reciprocal, stiffness
 from torchbilevel.methods.families import Inertial, InnerOnly, Published, SelfAdaptive, State, Steered, SteeredState
 from torchbilevel.methods.objections import not_a_projection, not_a_split_pair, not_cocoercive, not_one_condition
 from torchbilevel.methods.parts import Trial, forward_backward, is_fixed_point, split_pair
 from torchbilevel.methods.schedules import Decay, Schedule, value_at
-from torchbilevel.vectors import ratio
+from torchbilevel.problem.blocks import Block, Lowered
 
 _SHRINKAGE = Decay(shift=9.0)
 

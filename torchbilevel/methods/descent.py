@@ -7,10 +7,10 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchbilevel.blocks import Lowered
 from torchbilevel.methods.families import Cocoercive, Inertial, SelfAdaptive, Steered, SteeredState
 from torchbilevel.methods.objections import not_a_projection, not_one_condition
 from torchbilevel.methods.parts import Trial, forward_backward, is_fixed_point
+from torchbilevel.problem.blocks import Lowered
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,11 +8,11 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchbilevel.blocks import Lowered
+from torchbilevel.core.vectors import dot, ratio
 from torchbilevel.methods.constants import lipschitz, reciprocal
 from torchbilevel.methods.families import Published, State
 from torchbilevel.methods.objections import nonsmooth_inner, nonsmooth_outer, not_a_minimisation, not_one_condition
-from torchbilevel.vectors import dot, ratio
+from torchbilevel.problem.blocks import Lowered
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchbilevel.blocks import Lowered
 from torchbilevel.methods import theory
 from torchbilevel.methods.bifunctions import DoubleStep, OnBifunctions, ProxState, Section
 from torchbilevel.methods.families import InnerOnly, Steered, SteeredState
 from torchbilevel.methods.schedules import Schedule, value_at
 from torchbilevel.methods.subproblems import Plan, worst
+from torchbilevel.problem.blocks import Lowered
 
 
 @dataclass(frozen=True)

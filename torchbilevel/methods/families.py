@@ -8,14 +8,14 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchbilevel.blocks import Lowered
+from torchbilevel.core.result import Status
+from torchbilevel.core.vectors import norm
 from torchbilevel.methods import theory
-from torchbilevel.methods.base import Method
 from torchbilevel.methods.constants import lipschitz, monotonicity, reciprocal, stiffness
 from torchbilevel.methods.objections import Objections, nonsmooth_outer, not_cocoercive
 from torchbilevel.methods.schedules import Decay, Schedule, value_at
-from torchbilevel.result import Status
-from torchbilevel.vectors import norm
+from torchbilevel.problem.blocks import Lowered
+from torchbilevel.problem.method import Method
 
 # An outer operator that is flatter than this fraction of its Lipschitz constant gets the steps of one that is not.
 _FLATTEST = 1 / 30

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchbilevel.blocks import Lowered
+from torchbilevel.core.result import Status
 from torchbilevel.methods import theory
 from torchbilevel.methods.bifunctions import DoubleStep, OnBifunctions, ProxState, Section, coupling, step_constant
 from torchbilevel.methods.constants import reciprocal
@@ -16,7 +16,7 @@ from torchbilevel.methods.families import given_point, join
 from torchbilevel.methods.objections import nonsmooth_outer
 from torchbilevel.methods.parts import Cut
 from torchbilevel.methods.subproblems import Plan, worst
-from torchbilevel.result import Status
+from torchbilevel.problem.blocks import Lowered
 
 _STALL = "As published, this method can stall away from the solution unless the outer operator is zero there."
 

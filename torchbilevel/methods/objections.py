@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
-from torchbilevel.blocks import Block, Lowered
-from torchbilevel.layout import has_values
+from torchbilevel.core.layout import has_values
 from torchbilevel.methods.constants import LEAST_COCOERCIVE, cocoercivity, lipschitz
+from torchbilevel.problem.blocks import Block, Lowered
 
 Objections = tuple[Callable[[Lowered], str | None], ...]
 

@@ -11,13 +11,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchbilevel.blocks import Block, Lowered
 from torchbilevel.methods import theory
 from torchbilevel.methods.constants import lipschitz, reciprocal
 from torchbilevel.methods.families import Inertial, Steered, SteeredState
 from torchbilevel.methods.parts import Trial, pull_back
 from torchbilevel.methods.schedules import Schedule, value_at
 from torchbilevel.methods.subproblems import Implicit, Plan, worst
+from torchbilevel.problem.blocks import Block, Lowered
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilevel.blocks import Block, Lowered
-from torchbilevel.terms.proximal import Step
-from torchbilevel.terms.smooth import Displacement
-from torchbilevel.vectors import dot, norm, ratio
+from torchbilevel.core.vectors import dot, norm, ratio
+from torchbilevel.problem.blocks import Block, Lowered
+from torchbilevel.terms.flat import Step
+from torchbilevel.terms.plain import Displacement
 
 
 def forward_backward(block: Block, z: Tensor, step: Step) -> Tensor:

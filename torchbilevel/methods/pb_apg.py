@@ -8,14 +8,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchbilevel.blocks import Lowered
+from torchbilevel.core.result import Status
+from torchbilevel.core.vectors import dot
 from torchbilevel.methods import theory
 from torchbilevel.methods.constants import lipschitz, reciprocal
 from torchbilevel.methods.families import Published, State, join
 from torchbilevel.methods.objections import not_a_minimisation, not_one_condition
-from torchbilevel.result import Status
-from torchbilevel.terms.proximal import Absolute, Interval
-from torchbilevel.vectors import dot
+from torchbilevel.problem.blocks import Lowered, are_entrywise
 
 
 def _no_joint_prox(problem: Lowered) -> str | None:
@@ -24,7 +23,7 @@ def _no_joint_prox(problem: Lowered) -> str | None:
         return "outer has nonsmooth terms whose sum has no closed-form resolvent"
     if any(function.is_set for _, function in outer.proximal):
         return "outer has a set, and the method needs a finite outer objective"
-    entrywise = all(isinstance(function, Absolute | Interval) for _, function in (*outer.proximal, *inner.proximal))
+    entrywise = are_entrywise([function for _, function in (*outer.proximal, *inner.proximal)])
     if outer.proximal and inner.proximal and not entrywise:
         return f"the nonsmooth terms of outer and {inner.name} have no closed-form resolvent together"
     return None

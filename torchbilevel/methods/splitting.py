@@ -8,13 +8,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchbilevel.blocks import Lowered
 from torchbilevel.methods import theory
 from torchbilevel.methods.constants import reciprocal
 from torchbilevel.methods.families import Cocoercive, InnerOnly, State
 from torchbilevel.methods.objections import not_a_projection, not_a_split_pair, not_one_condition
 from torchbilevel.methods.parts import Trial, forward_backward, split_pair
 from torchbilevel.methods.subproblems import Implicit, Plan, worst
+from torchbilevel.problem.blocks import Lowered
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,15 +15,15 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilevel.blocks import Block, Lowered
-from torchbilevel.layout import has_values
+from torchbilevel.core.layout import has_values
+from torchbilevel.core.result import Status
+from torchbilevel.core.vectors import norm, ratio
 from torchbilevel.maps import Identity
 from torchbilevel.methods.constants import Operator, lipschitz
 from torchbilevel.methods.families import Published, join
 from torchbilevel.methods.parts import rounding
-from torchbilevel.result import Status
-from torchbilevel.terms.smooth import Quadratic
-from torchbilevel.vectors import norm, ratio
+from torchbilevel.problem.blocks import Block, Lowered
+from torchbilevel.terms.squares import Squares
 
 Resolvent = Callable[[Tensor, Tensor], Tensor]
 
@@ -111,7 +111,7 @@ class Implicit(Published):
         weights = [
             function.weight.amin(dim=1, keepdim=True)
             for map, function in block.smooth
-            if isinstance(function, Quadratic) and isinstance(map, Identity)
+            if isinstance(function, Squares) and isinstance(map, Identity)
         ]
         return self.plan(step, sum(weights, torch.zeros_like(step)), lipschitz(block, x), is_gradient)
 

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbilevel.layout import has_values
-from torchbilevel.methods.base import Method, name_of
+from torchbilevel.core.layout import has_values
 from torchbilevel.methods.schedules import Schedule, value_at
+from torchbilevel.problem.method import Method, name_of
 
 _ORDER = {"<": operator.lt, "≤": operator.le}
 # The first term cannot change a limit, and papers often put it on the edge of the range.

@@ -8,11 +8,11 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchbilevel.blocks import Lowered
 from torchbilevel.methods import theory
 from torchbilevel.methods.families import Inertial, SelfAdaptive, Steered, SteeredState
 from torchbilevel.methods.parts import Trial, most_violated, pull_back
 from torchbilevel.methods.schedules import Schedule, value_at
+from torchbilevel.problem.blocks import Lowered
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import ClassVar
 
-from torchbilevel.blocks import Lowered
+from torchbilevel.core.vectors import norm
 from torchbilevel.methods.families import Cocoercive, Steered, SteeredState
 from torchbilevel.methods.parts import forward_backward, most_violated, pull_back
 from torchbilevel.methods.schedules import Schedule, value_at
-from torchbilevel.vectors import norm
+from torchbilevel.problem.blocks import Lowered
 
 
 @dataclass(frozen=True, kw_only=True)

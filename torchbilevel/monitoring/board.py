@@ -11,13 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbilevel import states
-from torchbilevel.callbacks import Callback, Progress
-from torchbilevel.layout import Point
-from torchbilevel.methods.base import name_of
+from torchbilevel.core.layout import Point
+from torchbilevel.core.result import Result
+from torchbilevel.core.vectors import norm, ratio
+from torchbilevel.driver import states
+from torchbilevel.driver.callbacks import Callback, Progress
 from torchbilevel.monitoring.intervals import Pace, check_interval
-from torchbilevel.result import Result
-from torchbilevel.vectors import norm, ratio
+from torchbilevel.problem.method import name_of
 
 _FEW_ENTRIES = 12
 _PICTURE_PAUSE = 30.0

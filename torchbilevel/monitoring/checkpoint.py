@@ -13,11 +13,11 @@ from typing import Any
 
 import torch
 
-from torchbilevel.callbacks import Callback, Progress
+from torchbilevel.core.result import Result
+from torchbilevel.driver.callbacks import Callback, Progress
+from torchbilevel.driver.states import FORMAT
 from torchbilevel.monitoring.atomic import write_atomically
 from torchbilevel.monitoring.intervals import check_interval
-from torchbilevel.result import Result
-from torchbilevel.states import FORMAT
 
 CHECKPOINT = "checkpoint.pt"
 

@@ -11,12 +11,12 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchbilevel import opaque
-from torchbilevel.layout import Layout
-from torchbilevel.maps import Identity
+from torchbilevel.core.layout import Layout
+from torchbilevel.maps import Identity, opaque
 from torchbilevel.optim.tensors import average_over_ranks, is_spread
-from torchbilevel.terms.base import Piece, Term
-from torchbilevel.terms.smooth import Smooth, one_value_an_item
+from torchbilevel.terms.base import Term
+from torchbilevel.terms.flat import Piece, Smooth
+from torchbilevel.terms.plain import one_value_an_item
 
 
 @dataclass(eq=False)

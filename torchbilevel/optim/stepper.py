@@ -15,19 +15,20 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchbilevel import loop, states
 from torchbilevel.auto import Auto
-from torchbilevel.blocks import Lowered
-from torchbilevel.layout import Layout
-from torchbilevel.lowering import lower
-from torchbilevel.methods.base import Method, admit, find_method
+from torchbilevel.core.layout import Layout
+from torchbilevel.core.result import RUNNING, Status
+from torchbilevel.driver import loop, states
+from torchbilevel.driver.referee import Referee
+from torchbilevel.driver.run import Run
 from torchbilevel.optim.closures import Closure, flatten, shaped_like
-from torchbilevel.problem import Bilevel, Minimize
-from torchbilevel.referee import Referee
-from torchbilevel.result import RUNNING, Status
-from torchbilevel.run import Run
+from torchbilevel.problem.blocks import Lowered
+from torchbilevel.problem.conditions import Bilevel, Minimize
+from torchbilevel.problem.lowering import lower
+from torchbilevel.problem.method import Method, admit, find_method
 from torchbilevel.terms.base import Set
-from torchbilevel.terms.sets import Box, Product
+from torchbilevel.terms.box import Box
+from torchbilevel.terms.product import Product
 
 FORMAT = 1
 

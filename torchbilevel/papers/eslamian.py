@@ -11,10 +11,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchbilevel.case import Case
-from torchbilevel.problem import VI, Bilevel, Feasible, Minimize
-from torchbilevel.terms.losses import L1, SquaredDistance
-from torchbilevel.terms.sets import Ball, Box, HalfSpace
+from torchbilevel.problem.case import Case
+from torchbilevel.problem.conditions import VI, Bilevel, Feasible, Minimize
+from torchbilevel.terms.ball import Ball
+from torchbilevel.terms.box import Box
+from torchbilevel.terms.half_space import HalfSpace
+from torchbilevel.terms.l1 import L1
+from torchbilevel.terms.squares import SquaredDistance
 
 Maker = Callable[..., Tensor]
 

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbilevel.case import Case
 from torchbilevel.methods.schedules import Decay
-from torchbilevel.problem import VI, Bilevel, Equilibrium
-from torchbilevel.terms.sets import Box
+from torchbilevel.problem.case import Case
+from torchbilevel.problem.conditions import VI, Bilevel, Equilibrium
+from torchbilevel.terms.box import Box
 
 _A = np.array([[-2, 1, 0, 1, -1], [1, 2, 1, 0, 2], [0, 1, 3, 1, 2], [0, 1, 3, 1, 0], [2, 0, 1, -1, 3]])
 _B = np.array([[0, 1, 2, 1, -1], [-1, 3, 2, 0, 2], [-2, -2, 1, 1, -3], [-1, 0, -1, 1, 0], [1, -2, 3, 0, 2]])

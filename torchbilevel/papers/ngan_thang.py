@@ -6,9 +6,10 @@ from functools import partial
 
 import torch
 
-from torchbilevel.case import Case
-from torchbilevel.problem import VI, Bilevel
-from torchbilevel.terms.sets import Ball, HalfSpace
+from torchbilevel.problem.case import Case
+from torchbilevel.problem.conditions import VI, Bilevel
+from torchbilevel.terms.ball import Ball
+from torchbilevel.terms.half_space import HalfSpace
 
 
 def example(

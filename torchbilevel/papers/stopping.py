@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbilevel.callbacks import Progress
-from torchbilevel.case import Case
-from torchbilevel.vectors import norm
+from torchbilevel.core.vectors import norm
+from torchbilevel.driver.callbacks import Progress
+from torchbilevel.problem.case import Case
 
 
 @dataclass(frozen=True)

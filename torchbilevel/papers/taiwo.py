@@ -6,9 +6,10 @@ from functools import partial
 
 import torch
 
-from torchbilevel.case import Case
-from torchbilevel.problem import Bilevel, Minimize
-from torchbilevel.terms.losses import L1, SquaredDistance
+from torchbilevel.problem.case import Case
+from torchbilevel.problem.conditions import Bilevel, Minimize
+from torchbilevel.terms.l1 import L1
+from torchbilevel.terms.squares import SquaredDistance
 
 # The paper's x₀ and x₁.
 _STARTS = {

@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbilevel.case import Case
 from torchbilevel.methods.schedules import Decay, Times
-from torchbilevel.problem import VI, Bilevel, FixedPoint
-from torchbilevel.terms.sets import Ball, Box
+from torchbilevel.problem.case import Case
+from torchbilevel.problem.conditions import VI, Bilevel, FixedPoint
+from torchbilevel.terms.ball import Ball
+from torchbilevel.terms.box import Box
 
 _CONDITION_NUMBER = 1e4
 # The entries that the variant of Example 4.2 hides from the inner operators.

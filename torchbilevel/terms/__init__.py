@@ -1,1 +1,1 @@
-"""Functions and sets: what users write (`base`, `losses`, `sets`) and its flat form (`smooth`, `proximal`)."""
+"""One file a term. Each holds what users write, and its flat form with the mathematics that solvers ask for."""

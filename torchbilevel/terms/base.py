@@ -8,22 +8,11 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from torchbilevel.layout import Layout, Point
-from torchbilevel.maps import Identity, Map, bind_map, compose
-from torchbilevel.terms.proximal import Proximal, UserProximal
-from torchbilevel.terms.smooth import Smooth, UserFunction
-from torchbilevel.vectors import norm
-
-
-@dataclass(frozen=True)
-class Piece:
-    """A term in flat form: `function` at `map` x."""
-
-    map: Map
-    function: Smooth | Proximal
-
-    def behind(self, first: Map) -> Piece:
-        return Piece(compose(self.map, first), self.function)
+from torchbilevel.core.layout import Layout, Point, require
+from torchbilevel.core.vectors import norm
+from torchbilevel.maps import Identity, bind_map
+from torchbilevel.terms.flat import Piece, Proximal
+from torchbilevel.terms.plain import UserFunction, UserProximal
 
 
 class Term:
@@ -105,3 +94,9 @@ def bind_term(term: Any, space: Layout, name: str) -> Piece:
     if isinstance(term, Term):
         return term._bind(space, name)
     return Piece(Identity(space), UserFunction(term, space, name))
+
+
+def weights(given: Any, space: Layout, name: str) -> Tensor:
+    weight = space.data(given, f"{name}: weight")
+    require(weight >= 0, f"{name}: weight is negative, so the term is not convex. Pass a weight of zero or more.")
+    return weight

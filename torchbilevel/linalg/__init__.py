@@ -1,0 +1,1 @@
+"""Dense, sparse and Krylov solves. Nothing here knows of levels."""

@@ -1,0 +1,70 @@
+"""Iterative linear solvers for a batch. Each returns the solution, and whether every item reached its accuracy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchbilevel.core.vectors import LinearFunction, dot, norm, ratio
+
+_CHECK_EVERY = 4
+_RESTART = 60
+
+
+def conjugate_gradients(
+    product: LinearFunction,
+    b: Tensor,
+    precondition: LinearFunction,
+    good_enough: Callable[[Tensor, Tensor, Tensor], Tensor],
+    limit: int,
+) -> tuple[Tensor, bool]:
+    """`good_enough` gets the solution so far, its residual, and the residual's squared preconditioned length."""
+    x, residual = torch.zeros_like(b), b.clone()
+    direction = precondition(residual).clone()
+    length = dot(residual, direction)
+    going = length > 0
+    for count in range(1, limit + 1):
+        image = product(direction)
+        bend = dot(direction, image)
+        going = going & (bend > 0)
+        step = torch.where(going, length / bend, 0.0)
+        x.addcmul_(step, direction)
+        residual.addcmul_(step, image, value=-1)
+        scaled = precondition(residual)
+        length, previous = dot(residual, scaled), length
+        if count % _CHECK_EVERY == 0:
+            going = going & ~good_enough(x, residual, length)
+            if not going.any():
+                return x, True
+        direction = torch.addcmul(scaled, torch.where(going, length / previous, 0.0), direction)
+    return x, False
+
+
+def gmres(
+    product: LinearFunction, b: Tensor, precondition: LinearFunction, accuracy: Tensor, limit: int
+) -> tuple[Tensor, bool]:
+    """Restarted, with the preconditioner on the left."""
+    x, wanted = torch.zeros_like(b), accuracy * norm(precondition(b))
+    steps = min(_RESTART, b.shape[1])
+    for _ in range(max(limit // steps, 1)):
+        residual = precondition(b - product(x))
+        length = norm(residual)
+        going = length > wanted
+        if not going.any():
+            return x, True
+        basis = b.new_zeros(len(b), steps + 1, b.shape[1])
+        hessenberg = b.new_zeros(len(b), steps + 1, steps)
+        basis[:, 0] = ratio(residual, length)
+        for column in range(steps):
+            v = precondition(product(basis[:, column]))
+            for _ in range(2):  # Once is not enough in floating point.
+                overlap = basis[:, : column + 1] @ v[..., None]
+                v = v - (overlap.mT @ basis[:, : column + 1])[:, 0]
+                hessenberg[:, : column + 1, column] += overlap[..., 0]
+            hessenberg[:, column + 1, column] = norm(v)[:, 0]
+            basis[:, column + 1] = ratio(v, norm(v))
+        weights = torch.linalg.pinv(hessenberg.nan_to_num(0.0, 0.0, 0.0))[..., 0] * length
+        x = x + torch.where(going, (weights[:, None] @ basis[:, :steps])[:, 0], 0.0)
+    return x, False

@@ -1,0 +1,132 @@
+"""All of a problem's linear maps as one: z = (u, T u)."""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchbilevel.core.layout import Layout
+from torchbilevel.core.vectors import norm, ratio
+from torchbilevel.linalg.sparse import elimination_order, factors_fit
+from torchbilevel.maps import Dense, Map, Sparse
+from torchbilevel.maps.matrices import DENSE_ENTRIES, dense, matrix_of
+
+# Below this many entries, or above this share of non-zeros, dense products are the faster.
+_SMALL = 300_000
+_CROWDED = 0.05
+
+
+class Stack:
+    """The rows of z are the n unknowns, then the results of `maps`. `matrix` is T, if it can be written out."""
+
+    def __init__(self, space: Layout, maps: list[Map]) -> None:
+        self.space, self.n = space, space.size
+        self.heights = [map.target.size for map in maps]
+        self.m = sum(self.heights)
+        matrices = [matrix_of(map) for map in maps]
+        self.matrix = self._joined(matrices)
+        self.maps = self._given = maps
+        lengths = [_row_lengths(map, matrix) for map, matrix in zip(maps, matrices, strict=True)]
+        if maps and self.matrix is not None:
+            self.maps = [Dense(self.matrix, space) if isinstance(self.matrix, Tensor) else Sparse(self.matrix, space)]
+        rows = max((len(length) for length in lengths), default=1)
+        joined = torch.cat([space.zeros()[:1].expand(rows, -1) + 1, *(part.expand(rows, -1) for part in lengths)], 1)
+        self.row_lengths = torch.where(joined > 0, joined, 1.0)
+
+    def _joined(self, matrices: list[Any]) -> Any:
+        if not matrices:
+            return self.space.zeros()[:0]
+        if any(matrix is None for matrix in matrices):
+            return None
+        entries = self.m * self.n
+        tensors = [matrix for matrix in matrices if isinstance(matrix, Tensor)]
+        batched = any(matrix.ndim == 3 for matrix in tensors)
+        if entries > _SMALL and not batched:
+            filled = sum(int(m.count_nonzero()) if isinstance(m, Tensor) else m.nnz for m in matrices)
+            if filled < _CROWDED * entries:
+                parts = [scipy.sparse.csr_array(m.detach().cpu()) if isinstance(m, Tensor) else m for m in matrices]
+                return parts[0] if len(parts) == 1 else scipy.sparse.vstack(parts, format="csr")
+        if entries - sum(matrix.shape[-2] * self.n for matrix in tensors) > DENSE_ENTRIES:
+            return None
+        parts = [dense(matrix, self.space) for matrix in matrices]
+        if len(parts) == 1:
+            return parts[0].detach()
+        return torch.cat([part.expand(self.space.batch, -1, -1) if batched else part for part in parts], dim=-2)
+
+    def as_given(self) -> Stack:
+        """The same stack on the maps that it was made from, which keep their graphs."""
+        stack = copy.copy(self)
+        stack.maps = self._given
+        return stack
+
+    def forward(self, u: Tensor) -> Tensor:
+        return torch.cat([u, self.mapped(u)], dim=1) if self.maps else u
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y[:, : self.n] + self.pulled(y[:, self.n :]) if self.maps else y
+
+    def mapped(self, u: Tensor) -> Tensor:
+        """T u."""
+        return self.maps[0].forward(u) if len(self.maps) == 1 else torch.cat([map.forward(u) for map in self.maps], 1)
+
+    def pulled(self, y: Tensor) -> Tensor:
+        """Tᵀ y."""
+        if len(self.maps) == 1:
+            return self.maps[0].adjoint(y)
+        parts = y.split([map.target.size for map in self.maps], dim=1)
+        return torch.stack([map.adjoint(part) for map, part in zip(self.maps, parts, strict=True)]).sum(dim=0)
+
+    def spread(self, weights: Tensor) -> Tensor:
+        """The diagonal of T diag(weights) Tᵀ, or a stand-in for it if T is matrix-free."""
+        if self.squared is None:
+            return self.row_lengths[:, self.n :] ** 2 * weights.mean(dim=1, keepdim=True)
+        return self.squared.forward(weights)
+
+    @cached_property
+    def unevenness(self) -> Tensor:
+        """The ratio of the longest column to the shortest, once the rows have length one: a floor for the condition."""
+        if self.squared is None or not self.m:
+            return self.space.zeros()[:, :1] + 1
+        squares = self.squared.adjoint(self.row_lengths[:, self.n :].expand(self.space.batch, -1) ** -2)
+        longest = squares.amax(dim=1, keepdim=True)
+        return ratio(longest, squares.where(squares > 1e-28 * longest, longest).amin(dim=1, keepdim=True), 1.0).sqrt()
+
+    @property
+    def is_sparse(self) -> bool:
+        return scipy.sparse.issparse(self.matrix)
+
+    @cached_property
+    def sparse_factors_fit(self) -> bool:
+        return factors_fit(self.matrix)
+
+    @cached_property
+    def elimination_order(self) -> np.ndarray | None:
+        return elimination_order(self.matrix)
+
+    @cached_property
+    def dense(self) -> Tensor:
+        return dense(self.matrix, self.space)
+
+    @cached_property
+    def squared(self) -> Map | None:
+        """T with its entries squared, which gives the diagonals of weighted products."""
+        if self.matrix is None:
+            return None
+        return Sparse(self.matrix.power(2), self.space) if self.is_sparse else Dense(self.matrix.square(), self.space)
+
+
+def _row_lengths(map: Map, matrix: Any) -> Tensor:
+    if matrix is None:
+        # Their root mean square stands for them all.
+        typical = norm(map.forward(map.source.probe())) / map.target.size**0.5
+        return typical.expand(-1, map.target.size)
+    if isinstance(matrix, Tensor):
+        return torch.linalg.vector_norm(matrix, dim=-1).reshape(-1, map.target.size)
+    lengths = np.sqrt(matrix.power(2) @ np.ones(matrix.shape[1]))
+    return torch.as_tensor(lengths, dtype=map.source.dtype, device=map.source.device)[None]
