@@ -1,4 +1,4 @@
-"""Run a method on generated problems: `python -m experiments.planted_run --seeds 0:100 [--kind K]`."""
+"""Run a method on generated problems: `python -m experiments.planted_run --seeds 0:100 [--harder] [--kind K]`."""
 
 from __future__ import annotations
 
@@ -9,15 +9,23 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torchbilevel as tb
-from experiments.cases.instance import SOLVED, WRONG
-from experiments.cases.planted import KINDS, kind_of, planted
+from experiments.cases import harder, planted
+from experiments.cases.instance import WRONG_FACTOR, Instance
 
 Record = dict[str, Any]
+# The statuses that say something of the problem, and so can be false.
+_CLAIMS = ("converged", "inconsistent", "diverged", "non_finite")
 
 
-def run_seed(seed: int, method: str = "auto", max_seconds: float | None = None, decades: float = 6.0) -> Record:
-    instance = planted(seed, decades=decades)
-    record: Record = {"seed": seed, "kind": instance.kind, "name": instance.name}
+def run_seed(
+    seed: int, method: str = "auto", max_seconds: float | None = None, decades: float = 6.0, is_harder: bool = False
+) -> Record:
+    instance = harder.harder(seed) if is_harder else planted.planted(seed, decades=decades)
+    return {"seed": seed, "kind": instance.kind} | run(instance, method, max_seconds)
+
+
+def run(instance: Instance, method: str = "auto", max_seconds: float | None = None) -> Record:
+    record: Record = {"name": instance.name}
     began = time.perf_counter()
     try:
         result = tb.solve(instance.problem, instance.x0, method, max_seconds=max_seconds, progress=False)
@@ -27,11 +35,12 @@ def run_seed(seed: int, method: str = "auto", max_seconds: float | None = None, 
     else:
         record |= {"status": str(result.status), "error": instance.error(result.x)}
         record |= {"estimate": result.error_estimate, "steps": result.iterations}
-    converged = record["status"] == "converged"
+    status, truth = record["status"], getattr(instance, "status", "converged")
+    share = record["error"] / instance.tol if status == "converged" else 0.0
     return record | {
         "seconds": time.perf_counter() - began,
-        "solved": converged and record["error"] <= SOLVED,
-        "wrong": converged and not record["error"] <= WRONG,
+        "solved": status == truth and share <= 1,
+        "wrong": status in _CLAIMS and not (status == truth and share <= WRONG_FACTOR),
     }
 
 
@@ -45,8 +54,9 @@ def describe(record: Record) -> str:
 
 def by_kind(records: Sequence[Record]) -> list[list[Any]]:
     """A table with its header first and its totals last."""
-    groups = {kind: [record for record in records if record["kind"] == kind] for kind in KINDS} | {"all": records}
-    table: list[list[Any]] = [["kind", "problems", "solved", "wrongly converged", "median steps", "seconds"]]
+    kinds = [*planted.KINDS, *harder.KINDS]
+    groups = {kind: [record for record in records if record["kind"] == kind] for kind in kinds} | {"all": records}
+    table: list[list[Any]] = [["kind", "problems", "solved", "false status", "median steps", "seconds"]]
     for kind, group in groups.items():
         if group:
             solved, wrong, seconds = (sum(record[key] for record in group) for key in ("solved", "wrong", "seconds"))
@@ -62,19 +72,20 @@ def _seeds(text: str) -> Iterable[int]:
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=_seeds, default="0:100", help="a range such as 0:100, or a list such as 3,17")
-    parser.add_argument("--kind", nargs="+", choices=KINDS, help="keep only the seeds of these kinds")
+    parser.add_argument("--harder", action="store_true", help="float32, odd units, ties, and problems with no solution")
+    parser.add_argument("--kind", nargs="+", choices=[*planted.KINDS, *harder.KINDS], help="keep only these kinds")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--max-seconds", type=float, default=20.0, help="for each problem")
     parser.add_argument("--verbose", action="store_true", help="print the solved problems too")
     options = parser.parse_args(arguments)
-    records = []
+    records, kind_of = [], (harder if options.harder else planted).kind_of
     for seed in options.seeds:
         if options.kind is None or kind_of(seed) in options.kind:
-            records.append(run_seed(seed, options.method, options.max_seconds))
+            records.append(run_seed(seed, options.method, options.max_seconds, is_harder=options.harder))
             if options.verbose or not records[-1]["solved"]:
                 print(describe(records[-1]), flush=True)
     for kind, *figures in by_kind(records):
-        print(f"{kind:18}" + "".join(f"{figure:>19}" for figure in figures))
+        print(f"{kind:18}" + "".join(f"{figure:>14}" for figure in figures))
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import torch
 from torch import Tensor
 
@@ -26,15 +27,22 @@ class Inner:
     twin: list[Any] | None = None
 
 
+def _svd(matrix: np.ndarray, full_matrices: bool = True) -> Any:
+    try:
+        return np.linalg.svd(matrix, full_matrices)
+    except np.linalg.LinAlgError:  # The fast driver can fail on clustered singular values.
+        return scipy.linalg.svd(matrix, full_matrices, lapack_driver="gesvd")
+
+
 def row_space(matrix: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormal rows that span those of the matrix, and the same rows scaled by its singular values."""
-    _, values, rows = np.linalg.svd(matrix, full_matrices=False)
+    _, values, rows = _svd(matrix, full_matrices=False)
     return rows[:rank], rows[:rank] * (values[:rank, None] / values[0])
 
 
 def off_range(draw: Draw, matrix: np.ndarray, rank: int) -> np.ndarray:
     """A unit vector that is orthogonal to the columns."""
-    direction = np.linalg.svd(matrix)[0][:, rank:] @ draw.normal(len(matrix) - rank)
+    direction = _svd(matrix)[0][:, rank:] @ draw.normal(len(matrix) - rank)
     return direction / np.linalg.norm(direction)
 
 

@@ -127,7 +127,7 @@ def test_l1_weighs_each_entry():
 
 
 def test_terms_and_problems_print_as_they_were_written():
-    assert repr(tb.L1(2.0).at([[1, 0]])) == "L1(weight=2.0).at([[1, 0]])"
+    assert repr(tb.L1(2.0).at([[1, 0]])) == "L1(weight=2.0, center=0.0).at([[1, 0]])"
     inner = [tb.VI(torch.sin, tb.Simplex()), tb.Feasible(tb.Box(0, 1), at=torch.diff)]
     assert repr(tb.Bilevel(tb.Minimize(tb.L1(), torch.norm), inner)) == (
         "Bilevel(outer=Minimize(L1, norm), inner=[VI(sin, Simplex), Feasible(Box, at=…)])"

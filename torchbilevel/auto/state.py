@@ -1,102 +1,51 @@
-"""The state of `auto`. Each item of a batch is at its own place on its own path."""
+"""The state of `auto`."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbilevel.auto.model import Model
-from torchbilevel.auto.path import ZERO, Path
-from torchbilevel.core.result import RUNNING, Status
-from torchbilevel.core.vectors import norm
+from torchbilevel.auto.path.state import PathState
 
-_Fields = TypeVar("_Fields", bound=tuple)
+
+class Best(NamedTuple):
+    """A point in float64, and the estimate of its relative error."""
+
+    x: Tensor
+    error: Tensor
 
 
 class AutoState(NamedTuple):
-    # The answer so far, in the user's dtype. The rest is float64.
+    # The answer so far, in the user's dtype, with its status and the tolerance that this is for.
     x: Tensor
     code: Tensor
-    path: Path
-    # The current stage: its point, its multipliers, and what `Stage` needs.
-    u: Tensor
-    multipliers: Tensor
-    memory: Tensor
-    weight: Tensor
-    # The augmented Lagrangian's penalties, in the units that `Gauge.penalty` gives them.
-    penalty: Tensor
-    # The ratio of the dual step to the primal one in `Splitting`, as a multiple of the softness.
-    balance: Tensor
-    softness: Tensor
-    # How far the last iteration moved x, and how far it left the constraints of each penalty unmet.
-    move: Tensor
-    violation: Tensor
-    # Iterations in this stage, and how many in a row Newton's method has failed in.
-    tries: Tensor
-    failures: Tensor
-    # Whether the interior-point method is to start the next iteration, and whether this stage has needed it.
-    wants_restart: Tensor
-    rescued: Tensor
-    at_saddle: Tensor
-    iteration: int
-    # Whether Newton systems are factored, whether dual steps are tried if not, and the tolerance of `code`.
-    direct: bool
-    dual: bool
     tol: float
+    # The best point that passed the certificate's tests, and the path's best by its own estimate.
+    certified: Best
+    likely: Best
+    # What the certificate last doubted, its refusals of points that the path believed in, and the stages in a row
+    # that brought nothing new.
+    doubt: Tensor
+    refusals: Tensor
+    idle: Tensor
+    # How far the last iteration left the constraints unmet.
+    violation: Tensor
+    # Whether the route that needs no path has had its turn.
+    tried_directly: bool
+    path: PathState
 
     @classmethod
-    def first(cls, model: Model, x: Tensor, direct: bool, tol: float) -> AutoState:
-        zero = torch.zeros_like(model.natural_length)
-        multipliers = zero.repeat(1, model.multiplier_count)
-        longest = model.natural_length.maximum(1e-2 * norm(x)).maximum(1e-20 * model.guessed_length)
-        return cls(
-            x=x,
-            code=zero.long(),
-            path=Path.empty(model.start, multipliers, longest),
-            u=model.start,
-            multipliers=multipliers,
-            memory=zero.repeat(1, model.low.shape[1]),
-            weight=zero + 1,
-            penalty=torch.cat([zero + 10, (zero + 100).repeat(1, len(model.proximal_parts))], dim=1),
-            balance=zero + 1,
-            softness=zero + 1,
-            move=zero + torch.inf,
-            violation=zero.repeat(1, 1 + len(model.proximal_parts)) + torch.inf,
-            tries=zero,
-            failures=zero,
-            wants_restart=zero.bool(),
-            rescued=zero.bool(),
-            at_saddle=zero.bool(),
-            iteration=0,
-            direct=direct,
-            dual=model.suits_dual,
-            tol=tol,
-        )
+    def first(cls, x: Tensor, tol: float) -> AutoState:
+        zero = torch.zeros_like(x[:, :1], dtype=torch.long)
+        unknown = Best(x.double(), torch.full_like(zero, torch.inf, dtype=torch.float64))
+        return cls(x, zero, tol, unknown, unknown, zero, zero, zero, zero.double(), False, PathState.blank())
 
     @property
-    def going(self) -> Tensor:
-        return self.code == RUNNING
-
-    def length(self, size: int, reach: Tensor) -> Tensor:
-        """That of x, the first `size` entries of u, kept away from zero."""
-        return norm(self.u[:, :size]).maximum(ZERO * self.path.longest).maximum(1e-4 * reach)
-
-    def ended(self, status: Status, which: Tensor) -> AutoState:
-        return self._replace(code=torch.where(self.going & which, status.code, self.code))
-
-
-def pick(which: Tensor, new: _Fields, old: _Fields) -> _Fields:
-    """The new state for some items, and the old one for the rest."""
-
-    def blend(new: Any, old: Any) -> Any:
-        if isinstance(new, tuple):
-            return type(new)(*map(blend, new, old))
-        if isinstance(new, list):
-            return list(map(blend, new, old))
-        if new is old or not isinstance(new, Tensor):
-            return new
-        return torch.where(which.reshape(-1, *[1] * (new.ndim - 1)), new, old)
-
-    return new if which.all() else blend(new, old)
+    def best(self) -> Best:
+        """A run that has ended reports no estimate but the certificate's."""
+        is_running, certified = self.code == 0, self.certified
+        error = torch.where(is_running, certified.error.minimum(self.likely.error), certified.error)
+        is_certified = torch.where(is_running, certified.error <= self.likely.error, certified.error < 1)
+        return Best(torch.where(is_certified & certified.error.isfinite(), certified.x, self.likely.x), error)

@@ -95,9 +95,10 @@ class _Job(tb.Callback):
                 hyperparameters=settings,
             )
             callbacks.append(board)
-        budgets: dict[str, Any] = {"tol": tol, "max_iter": config.max_iter, "max_seconds": config.max_seconds}
+        options: dict[str, Any] = {"tol": tol, "max_iter": config.max_iter, "max_seconds": config.max_seconds}
+        options["verbose"] = config.verbose
         try:
-            result = tb.solve(case.problem, case.x0, method, resume=state, stop=stop, callbacks=callbacks, **budgets)
+            result = tb.solve(case.problem, case.x0, method, resume=state, stop=stop, callbacks=callbacks, **options)
         except tb.Interrupted as interruption:
             result = interruption.result
         if not config.tensorboard:

@@ -25,6 +25,7 @@ class Config:
     dtype: str = _key("float64", "float64 or float32")
     seed: int = _key(0, "for generated data")
     resume: str | None = _key(None, "the folder of a run to go on with")
+    verbose: bool = _key(False, "print the chosen route and why, a row for each iteration, and where the time went")
     tensorboard: bool = _key(True, "whether to write TensorBoard events")
     log_every: int | None = _key(None, "iterations between TensorBoard's points; null lets the gaps grow")
     checkpoint_every: int | None = _key(None, "iterations between checkpoints; null goes by time")

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbilevel.core import clock
 from torchbilevel.core.widening import Widening
 
 # A tensor, or a tuple, list or dict of tensors.
@@ -76,6 +77,9 @@ class Layout:
     def shaped(self, *shape: int) -> Layout:
         return replace(self, shapes=(shape,), container=None, keys=())
 
+    def narrowed(self) -> Layout:
+        return replace(self, dtype=torch.float32, widened=False)
+
     @cached_property
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
@@ -122,6 +126,7 @@ class Layout:
 
     def call(self, function: Callable[..., Any], *points: Tensor, step: Tensor | float | None = None) -> Any:
         """Call a user's function on flat points, in the shapes and dtype that it expects."""
+        clock.check()
         dtype = self.function_dtype or self.dtype
         # Copies, so that a function which works in place cannot change the solver's own point.
         arguments = [self.unpack(point.to(dtype, copy=True)) for point in points]

@@ -44,18 +44,22 @@ MESSAGES = {
     Status.STOPPED: "The stopping rule was met. That says nothing of the distance to the solution.",
     Status.MAX_ITER: "The iterations ran out. Raise max_iter, or go on with resume.",
     Status.MAX_SECONDS: "The time ran out. Raise max_seconds, or go on with resume.",
-    Status.STALLED: (
-        "Rounding allows no more progress; x is the best point found. Use float64 or a larger tol, rescale the data, "
-        "and declare terms (tb.LeastSquares, tb.L1, tb.Box): a plain function must be smooth and convex."
-    ),
+    Status.STALLED: "x is the best point found, but it could not be shown to be within tol of the solution.",
     Status.INCONSISTENT: "The conditions have no common point. Check the bounds, or minimise the misfit instead.",
     Status.DIVERGED: (
-        "The iterates grow without bound. The inner problem probably has no minimiser (an unbounded cost, or a "
-        "logistic loss on separable data), or the outer one is unbounded below. Add a bound or a penalty."
+        "The iterates grow without bound. The inner problem has no minimiser (an unbounded cost, or a logistic loss "
+        "on separable data), or the outer one is unbounded below. Add a bound or a penalty."
     ),
     Status.NON_FINITE: "A function gave NaN or infinity; x is the last finite iterate. Check its domain and its data.",
     Status.INTERRUPTED: "The run was interrupted; x is the best point so far. Go on with resume.",
 }
+
+
+# `diverged` from a method that cannot tell whether the problem is at fault.
+RUNAWAY = (
+    "The iterates grow without bound. The method's steps are too long, or a level has no minimiser. "
+    "Shorten the steps, or let method='auto' tell."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -100,3 +104,6 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, result: Result) -> None:
         super().__init__()
         self.result = result
+
+    def __reduce__(self) -> tuple[type, tuple[Result]]:
+        return type(self), (self.result,)

@@ -1,12 +1,14 @@
 """Arithmetic on a batch of vectors (batch, n). A number for each item has the shape (batch, 1)."""
 
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 EPS = torch.finfo(torch.float64).eps
 LinearFunction = Callable[[Tensor], Tensor]
+_Fields = TypeVar("_Fields", bound=tuple)
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -26,3 +28,26 @@ def ratio(numerator: Tensor, denominator: Tensor, otherwise: Tensor | float = 0.
 def finite(a: Tensor) -> Tensor:
     """Whether all of an item's entries are finite."""
     return (a * 0).sum(dim=-1, keepdim=True) == 0
+
+
+def largest(a: Tensor) -> Tensor:
+    return a.amax(dim=-1, keepdim=True)
+
+
+def some(flags: Tensor) -> Tensor:
+    return flags.any(dim=-1, keepdim=True)
+
+
+def pick(which: Tensor, new: _Fields, old: _Fields) -> _Fields:
+    """The new fields for some items, and the old ones for the rest."""
+
+    def blend(new: Any, old: Any) -> Any:
+        if isinstance(new, tuple):
+            return type(new)(*map(blend, new, old))
+        if isinstance(new, list):
+            return list(map(blend, new, old)) if len(new) == len(old) else new
+        if new is old or not isinstance(new, Tensor):
+            return new
+        return torch.where(which.reshape(-1, *[1] * (new.ndim - 1)), new, old)
+
+    return new if which.all() else blend(new, old)

@@ -31,6 +31,9 @@ class Widening(TorchFunctionMode):
             return args[0].to(self.dtype)
         # A copy of the target would lose the write.
         kept = int(name in _IN_PLACE or (name.endswith("_") and not name.endswith("__")))
+        written = [*args[:kept], (kwargs or {}).get("out")]
+        if any(isinstance(target, Tensor) and target.dtype == torch.float32 != self.dtype for target in written):
+            raise TypeError("the function writes into a float32 tensor of its own, which cannot be widened")
         options = {key: self._widen(value) for key, value in (kwargs or {}).items()}
         result = func(*args[:kept], *map(self._widen, args[kept:]), **options)
         return self._widen(result) if isinstance(result, Tensor) and not kept else result

@@ -9,10 +9,11 @@ from typing import Any
 from torch import Tensor
 
 from torchbilevel.core.layout import Layout
+from torchbilevel.core.work import Work
 from torchbilevel.distributed.channel import Channel
 from torchbilevel.distributed.server import Held
 from torchbilevel.maps import Identity, Map, opaque
-from torchbilevel.problem.blocks import Block, Work
+from torchbilevel.problem.blocks import Block
 from torchbilevel.problem.conditions import Condition
 from torchbilevel.terms.base import Term
 from torchbilevel.terms.flat import Piece, Proximal, Smooth, Step

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchbilevel.core.layout import Layout
+from torchbilevel.core.work import Work
 from torchbilevel.distributed.shares import Blocks, Sum
 from torchbilevel.maps import Identity, Map
-from torchbilevel.maps.opaque import derivative_products, each
-from torchbilevel.problem.blocks import Block, Work
+from torchbilevel.maps.matrices import images
+from torchbilevel.maps.opaque import derivative_products
+from torchbilevel.problem.blocks import Block
 from torchbilevel.problem.conditions import Condition
 from torchbilevel.problem.lowering import blocks_of
 from torchbilevel.terms.base import bind_term, label
@@ -78,7 +80,7 @@ class Server:
         return getattr(self._held[key], name)(*arguments) if key in self._held else None
 
     def images(self, key: tuple[int, ...], name: str, vectors: Tensor) -> Tensor | None:
-        return each(getattr(self._held[key], name), vectors) if key in self._held else None
+        return images(getattr(self._held[key], name), vectors) if key in self._held else None
 
     def derivative(
         self, key: tuple[int, ...], name: str, before: tuple[Any, ...], after: tuple[Any, ...], *request: Any

@@ -47,7 +47,7 @@ class CompiledStep:
     def __call__(self, problem: Lowered, state: Any) -> Any:
         if not self._has_run:
             # A first state holds one tensor in several fields, for which torch would make a second graph.
-            state = states.from_plain(states.to_plain(state), state)
+            state = states.from_plain(states.to_plain(state), state, problem.layout.device)
         try:
             state = self._step(self._method, problem, state)
         except torch._dynamo.exc.BackendCompilerFailed as error:

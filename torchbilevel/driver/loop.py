@@ -11,20 +11,24 @@ from numbers import Integral, Real
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from torchbilevel.core import clock
 from torchbilevel.core.layout import Layout, Point
 from torchbilevel.core.result import Interrupted, Result, Status
 from torchbilevel.driver import states
 from torchbilevel.driver.callbacks import Callback, Progress, as_callback
 from torchbilevel.driver.compiling import CompiledStep, check_compilable
+from torchbilevel.driver.narrator import Narrator
 from torchbilevel.driver.progress_bar import ProgressBar
 from torchbilevel.driver.run import Run
-from torchbilevel.gradients import with_gradients
+from torchbilevel.gradients import with_gradients, with_zero_gradients
 from torchbilevel.problem.conditions import Bilevel
 from torchbilevel.problem.lowering import lower
 from torchbilevel.problem.method import Method, admit, find_method
 
 DEFAULT_TOL = {torch.float64: 1e-6, torch.float32: 1e-4}
+_MORE_TIME = 2
 
 
 def solve(
@@ -42,6 +46,7 @@ def solve(
     callbacks: Sequence[Callback | Callable[[Progress], Any]] = (),
     progress: bool | None = None,
     compile: bool | str | Callable[..., Any] = False,
+    verbose: bool = False,
 ) -> Result:
     """Find the inner solution that the outer condition prefers.
 
@@ -59,13 +64,14 @@ def solve(
         callbacks: `Callback` objects, or functions of a `Progress`.
         progress: Whether long runs show a progress bar. By default they do on a terminal.
         compile: Run a published method's steps under `torch.compile`: True, or a backend.
+        verbose: Print the chosen route and why, a row for each iteration, and where the time went.
     """
     began = time.monotonic()
     chosen = find_method(method)
     check_options(tol, max_iter, max_seconds, stop)
     check_compilable(chosen, compile)
     watchers = [as_callback(callback) for callback in (callbacks if isinstance(callbacks, Iterable) else [callbacks])]
-    if progress is not False:
+    if progress is not False and not verbose:
         watchers.append(ProgressBar(always=bool(progress)))
     layout = replace(Layout.of(x0, batched), widened=torch.is_inference_mode_enabled())
     wants_gradients = differentiable and torch.is_grad_enabled()
@@ -76,41 +82,56 @@ def solve(
         if resume is not None:
             start = states.saved_start(resume, layout)
         lowered = lower(problem, layout, start, DEFAULT_TOL[layout.dtype] if tol is None else float(tol))
-        lowered.deadline = began + (math.inf if max_seconds is None else max_seconds)
         admit(chosen, lowered)
         run = Run(lowered, chosen, chosen.default_max_iter if max_iter is None else max_iter, began)
         if resume is not None:
             run.restore(resume)
+        # Work that a call could neither finish nor keep gets more time in the next, so that short calls add up.
+        allowed = max(math.inf if max_seconds is None else max_seconds, _MORE_TIME * run.unfinished_seconds)
+        lowered.deadline, run.unfinished_seconds = began + allowed, 0.0
         if compile:
             run.step = CompiledStep(chosen, lowered, run.method_state, compile)
-        result = _drive(run, stop, watchers)
-        if wants_gradients:
-            x = with_gradients(lowered, run.x, run.code)
-    return replace(result, x=layout.unpack(x)) if wants_gradients else result
+        narrator = Narrator(run, began) if verbose else None
+        result, x = _drive(run, stop, [*watchers, narrator] if narrator else watchers, allowed, wants_gradients)
+    if narrator:
+        narrator.conclude(result)
+    return result if x is None else replace(result, x=layout.unpack(x))
 
 
-def _drive(run: Run, stop: Callable[[Progress], Any] | None, callbacks: list[Callback]) -> Result:
-    progress = Progress(run)
+def _drive(
+    run: Run, stop: Callable[[Progress], Any] | None, callbacks: list[Callback], allowed: float, wants_gradients: bool
+) -> tuple[Result, Tensor | None]:
+    """The result, and its point with a graph if that is wanted."""
+    progress, first, x, is_cut = Progress(run), run.iteration, None, False
     for callback in callbacks:
         callback.on_start(progress)
     try:
         unfinished = _iterate(run, stop, callbacks, progress)
+        if wants_gradients:
+            x = with_gradients(run.problem, run.x, run.code)
     except KeyboardInterrupt:
         unfinished = Status.INTERRUPTED
-    result = run.result(unfinished)
+    except clock.OutOfTime as cut:
+        unfinished = Status.MAX_SECONDS
+        run.unfinished_seconds = allowed * (cut.kept is None and (run.iteration == first or run.is_being_judged))
+        if wants_gradients:
+            x = with_zero_gradients(run.problem, run.x)
+            is_cut = x.requires_grad
+    # An answer without the gradient that was asked for is not finished.
+    result = run.result(unfinished, overrules_converged=is_cut)
     for callback in callbacks:
         callback.on_end(progress, result)
     if unfinished == Status.INTERRUPTED:
         raise Interrupted(result)
-    return result
+    return result, x
 
 
 def _iterate(run: Run, stop: Callable[[Progress], Any] | None, callbacks: list[Callback], progress: Progress) -> Status:
-    """Step until every item has ended, and return the status of any that the budget cut short."""
+    """Step until every item has ended, and return the status of any that the iterations do not suffice for."""
     ended = run.iteration > 0 and run.has_ended()
     while not ended and run.iteration < run.max_iter:
         if time.monotonic() >= run.problem.deadline:
-            return Status.MAX_SECONDS
+            raise clock.OutOfTime
         run.advance()
         # Checks fall on fixed iterations, so that a resumed run ends where an unbroken one does.
         checked = run.iteration % run.method.check_every == 0

@@ -13,14 +13,17 @@ import torch
 from torch import Tensor
 
 from torchbilevel.auto import Auto
+from torchbilevel.auto.certificate.verdict import status_beside
+from torchbilevel.core import clock
 from torchbilevel.core.result import RUNNING, Status
 from torchbilevel.core.vectors import norm, ratio
-from torchbilevel.problem.blocks import Lowered, Work
+from torchbilevel.core.work import Work
+from torchbilevel.problem.blocks import Lowered
 
 # Steps this many times the tolerance count as small.
 _SMALL_STEP = 10.0
-# Growth by this factor since the first check counts as divergence.
-_RUNAWAY = 1e15
+# The error of the reference counts against the method, so it gets this much less of the tolerance.
+_STRICTER = 10
 
 
 class Referee(NamedTuple):
@@ -55,23 +58,25 @@ class Referee(NamedTuple):
         return ratio(distance, size, distance) + self.error
 
     def status_code(self, problem: Lowered, x: Tensor) -> Tensor:
-        code = torch.where(self.code == Status.INCONSISTENT.code, self.code, RUNNING)
-        code = torch.where((self.early_size > 0) & (norm(x) > _RUNAWAY * self.early_size), Status.DIVERGED.code, code)
-        return torch.where(self.error_estimate(problem, x) <= problem.tol, Status.CONVERGED.code, code)
+        return status_beside(self.code, self.error_estimate(problem, x), ratio(norm(x), self.early_size), problem.tol)
 
 
 def _solve(problem: Lowered, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Raises `OutOfTime`, with nothing kept."""
     counts = problem.work.counts.copy()
-    stricter = replace(problem, tol=problem.tol / 10, work=Work(), start=x, cache={})
+    stricter = replace(problem, tol=problem.tol / _STRICTER, work=Work(), start=x, cache={})
     auto = Auto()
     state = auto.init(stricter, x)
-    for _ in range(auto.default_max_iter):
-        state = auto.step(stricter, state)
-        verdict = auto.verdict(stricter, state)
-        if (verdict.code != RUNNING).all() or auto.out_of_time(stricter):
-            break
-    # The check is not the method's work.
-    problem.work.counts = counts
-    trusted = (verdict.code == Status.CONVERGED.code) | (verdict.code == Status.STALLED.code)
-    code = verdict.code if auto.out_of_time(stricter) else verdict.code.where(verdict.code != 0, Status.MAX_ITER.code)
-    return state.x, torch.where(trusted, verdict.error_estimate, torch.inf), code
+    try:
+        with problem.work.timed("the check by auto"):
+            for _ in range(auto.default_max_iter):
+                if ((state := auto.step(stricter, state)).code != RUNNING).all():
+                    break
+    except clock.OutOfTime:
+        raise clock.OutOfTime from None
+    finally:
+        # The check is not the method's work.
+        problem.work.counts = counts
+    trusted = (state.code == Status.CONVERGED.code) | (state.code == Status.STALLED.code)
+    error = torch.where(trusted, auto.verdict(stricter, state).error_estimate, torch.inf)
+    return state.x, error, state.code.where(state.code != RUNNING, Status.MAX_ITER.code)

@@ -5,16 +5,20 @@ from __future__ import annotations
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchbilevel.core.result import MESSAGES, RUNNING, Result, Status
+from torchbilevel.core import clock
+from torchbilevel.core.result import MESSAGES, RUNAWAY, RUNNING, Result, Status
 from torchbilevel.core.vectors import finite
 from torchbilevel.driver import states
+from torchbilevel.driver.migrations import migrated
 from torchbilevel.driver.referee import Referee
 from torchbilevel.problem.blocks import Lowered
+from torchbilevel.problem.fingerprint import digest
 from torchbilevel.problem.method import Method, name_of
 
 
@@ -29,14 +33,24 @@ class Run:
         self.code = torch.zeros_like(self.x[:, :1], dtype=torch.long)
         self.iterations = torch.zeros_like(self.code)
         self.referee = Referee.idle(self.x)
+        # The time that the last call spent on work which it could neither finish nor keep.
+        self.unfinished_seconds, self.is_being_judged = 0.0, False
         self.method_state = method.init(problem, problem.start.clone())
 
     @property
     def seconds(self) -> float:
         return time.monotonic() - self._began
 
+    @cached_property
+    def _digest(self) -> Tensor:
+        return digest(self.problem)
+
     def advance(self) -> None:
-        state = self.step(self.problem, self.method_state)
+        try:
+            state = self.step(self.problem, self.method_state)
+        except clock.OutOfTime as cut:
+            self.method_state = cut.kept or self.method_state
+            raise
         running = self.code == RUNNING
         moved = running & finite(state.x)
         x = torch.where(moved, state.x, self.x)
@@ -50,7 +64,9 @@ class Run:
     def judge(self) -> None:
         verdict = self.method.verdict(self.problem, self.method_state)
         if verdict is None:
+            self.is_being_judged = True
             self.referee = self.referee.consulted(self.problem, self.x, self.previous, self.code == RUNNING)
+            self.is_being_judged = False
         code = self.referee.status_code(self.problem, self.x) if verdict is None else verdict.code
         self.code = torch.where(self.code == RUNNING, code, self.code)
 
@@ -85,17 +101,21 @@ class Run:
             "tol": self.problem.tol,
             "seconds": self.seconds,
             "evaluations": dict(self.problem.work.counts),
-            **states.to_plain({"start": self.problem.start, "fingerprint": self.problem.fingerprint, **self._parts()}),
+            **states.to_plain(
+                {"start": self.problem.start, "fingerprint": self.problem.fingerprint, "digest": self._digest}
+            ),
+            **states.to_plain(self._parts()),
         }
 
     def _parts(self) -> dict[str, Any]:
-        names = ("iteration", "x", "previous", "code", "iterations", "referee", "method_state")
+        names = ("iteration", "x", "previous", "code", "iterations", "referee", "method_state", "unfinished_seconds")
         return {name: getattr(self, name) for name in names}
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         try:
-            states.check_same_run(saved, self.method, self.problem)
-            for name, part in states.from_plain(saved, self._parts()).items():
+            states.check_same_run(saved, self.method, self.problem, self._digest)
+            saved = migrated(saved)
+            for name, part in states.from_plain(saved, self._parts(), self.x.device).items():
                 setattr(self, name, part)
             self.problem.work.counts = Counter(saved["evaluations"])
             self._began -= saved["seconds"]
@@ -107,12 +127,17 @@ class Run:
             raise ValueError(f"resume is damaged ({error!r}). Pass result.state whole, or start afresh.") from error
         self.code = torch.where(reopened, RUNNING, self.code)
 
-    def result(self, unfinished: Status) -> Result:
+    def _message(self, status: Status, item: int) -> str:
+        is_runaway = status == Status.DIVERGED and self.method.verdict(self.problem, self.method_state) is None
+        remark = self.method.remark(self.problem, self.method_state, status, item)
+        return f"{RUNAWAY if is_runaway else MESSAGES[status]} {remark}".strip()
+
+    def result(self, unfinished: Status, overrules_converged: bool = False) -> Result:
         """The result, in which the items that are still running get the status `unfinished`."""
-        statuses = [Status.of(code) if code else unfinished for code in self.code.flatten().tolist()]
-        remarks = [self.method.remark(self.problem, self.method_state, status, i) for i, status in enumerate(statuses)]
-        messages = [f"{MESSAGES[status]} {remark}".strip() for status, remark in zip(statuses, remarks, strict=True)]
-        numbers = {"converged": self.code == Status.CONVERGED.code, "iterations": self.iterations}
+        codes = self.code * (self.code != Status.CONVERGED.code) if overrules_converged else self.code
+        statuses = [Status.of(code) if code else unfinished for code in codes.flatten().tolist()]
+        messages = [self._message(status, item) for item, status in enumerate(statuses)]
+        numbers = {"converged": codes == Status.CONVERGED.code, "iterations": self.iterations}
         numbers |= self.figures(objectives=False)
         batched = self.problem.layout.batched
         fields: dict[str, Any] = {name: part.flatten() if batched else part.item() for name, part in numbers.items()}

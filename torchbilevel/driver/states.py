@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torchbilevel.core.layout import Layout
 from torchbilevel.problem.blocks import Lowered
+from torchbilevel.problem.fingerprint import same_fingerprint
 from torchbilevel.problem.method import Method, name_of
 
-FORMAT = 1
+FORMAT = 2
 
 
 def to_plain(value: Any) -> Any:
@@ -24,16 +25,16 @@ def to_plain(value: Any) -> Any:
     return [to_plain(part) for part in value] if isinstance(value, tuple | list) else value
 
 
-def from_plain(plain: Any, template: Any) -> Any:
-    """Rebuild what `to_plain` took apart, with the types and the device of `template`."""
-    if isinstance(template, Tensor):
-        return plain.to(template.device, copy=True)
+def from_plain(plain: Any, template: Any, device: torch.device) -> Any:
+    """Rebuild what `to_plain` took apart, with the types of `template`. None there stands for any plain value."""
+    if isinstance(template, Tensor) or (template is None and isinstance(plain, Tensor)):
+        return plain.to(device if template is None else template.device, copy=True)
     fields = _fields(template)
     if fields is not None:
-        return type(template)(**{name: from_plain(plain[name], part) for name, part in fields.items()})
+        return type(template)(**{name: from_plain(plain[name], part, device) for name, part in fields.items()})
     if isinstance(template, tuple | list):
-        return type(template)(from_plain(saved, part) for saved, part in zip(plain, template, strict=True))
-    return plain
+        return type(template)(from_plain(saved, part, device) for saved, part in zip(plain, template, strict=True))
+    return [from_plain(part, None, device) for part in plain] if template is None and isinstance(plain, list) else plain
 
 
 def _fields(value: Any) -> dict[str, Any] | None:
@@ -70,7 +71,7 @@ def saved_start(saved: Any, layout: Layout) -> Tensor:
     return start.to(layout.device, copy=True)
 
 
-def check_same_run(saved: Mapping[str, Any], method: Method, problem: Lowered) -> None:
+def check_same_run(saved: Mapping[str, Any], method: Method, problem: Lowered, digest: Tensor) -> None:
     if saved["method"] != name_of(method):
         raise ValueError(
             f"resume is from the method {saved['method']}, not {name_of(method)}. "
@@ -83,14 +84,10 @@ def check_same_run(saved: Mapping[str, Any], method: Method, problem: Lowered) -
             f"resume is from {name_of(method)} with another {', '.join(changed)}. "
             "Pass the first run's method parameters, or start afresh with the earlier result as x0."
         )
-    if not same_fingerprint(saved["fingerprint"].to(problem.layout.device), problem.fingerprint):
+    # The first format has no digest.
+    pairs = [("fingerprint", problem.fingerprint), ("digest", digest)][: saved["format"]]
+    if not all(same_fingerprint(saved[name].to(now.device), now) for name, now in pairs):
         raise ValueError(
             "resume is from another problem: its terms or their data differ. "
             "Pass the first run's problem, or start afresh with the earlier result as x0."
         )
-
-
-def same_fingerprint(then: Tensor, now: Tensor) -> bool:
-    # Another device or thread count rounds differently.
-    slack = torch.finfo(now.dtype).eps ** 0.55
-    return then.shape == now.shape and torch.allclose(then, now, rtol=slack, atol=0, equal_nan=True)

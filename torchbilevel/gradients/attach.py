@@ -7,16 +7,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from torchbilevel.auto.conditions import Conditions
-from torchbilevel.auto.precision import in_float64
+from torchbilevel.auto.sensitivity import Linearised, linearise
+from torchbilevel.core import clock
 from torchbilevel.core.result import Status
 from torchbilevel.core.vectors import finite
-from torchbilevel.gradients.linearised import Linearised
-from torchbilevel.gradients.weight import linearise
 from torchbilevel.problem.blocks import Lowered
 from torchbilevel.problem.lowering import lower
+from torchbilevel.terms.flat import Smooth
 
 _NO_SOLUTION = (Status.INCONSISTENT, Status.DIVERGED, Status.NON_FINITE)
 _WORST_ERROR = 1e-3
@@ -27,45 +25,90 @@ _INACCURATE = (
 
 
 def with_gradients(problem: Lowered, x: Tensor, code: Tensor) -> Tensor:
-    """x, with a graph that leads to every tensor of the problem. Items that have no solution pass no gradient on."""
-    layout = in_float64(problem).layout
-    with torch.enable_grad():
-        tracked = lower(problem.source, layout, x.double())
-    conditions = Conditions(tracked, torch.finfo(x.dtype).eps, differentiable=True)
+    """x, with a graph that leads to every tensor of the problem. Items that have no solution pass no gradient on.
+
+    Raises `OutOfTime` at the problem's deadline.
+    """
     has_solution = ~torch.isin(code, code.new_tensor([status.code for status in _NO_SOLUTION]))
-    linearised, error = linearise(conditions.model, has_solution, code == Status.CONVERGED.code)
+    with clock.until(problem.deadline), problem.work.timed("gradients"):
+        linearised, error = linearise(problem, x, has_solution, code == Status.CONVERGED.code)
     with torch.enable_grad():
-        forces = linearised.forces()
-        if not any(force.requires_grad for force in forces):
+        inputs = linearised.inputs()
+        if not any(each.requires_grad for each in inputs):
             return x
-        _warn(has_solution, error)
-        return _Implicit.apply(x, linearised, has_solution, *forces)
+        if not has_solution.all():
+            _warn("differentiable=True: a problem has no solution, so it passes no gradient on. See result.status.")
+        if (has_solution & ~(error <= _WORST_ERROR)).any():
+            _warn(_INACCURATE)
+        return _Implicit.apply(x, linearised, has_solution, *inputs)
+
+
+def with_zero_gradients(problem: Lowered, x: Tensor) -> Tensor:
+    """x, with a graph along which only zeros pass, so that a training loop goes on after the time has run out."""
+    with torch.enable_grad():
+        tracked, results = lower(problem.source, problem.layout, x), []
+        for block in (tracked.outer, *tracked.blocks):
+            for piece in block.pieces:
+                z, function = piece.map.forward(block.map.forward(x)), piece.function
+                results += [z, function.operator(z) if isinstance(function, Smooth) else function.resolvent(z, 1.0)]
+        if not any(result.requires_grad for result in results):
+            return x
+        _warn("differentiable=True: the time ran out, so the answer passes no gradient on. Raise max_seconds.")
+        return _Constant.apply(x, *results)
 
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, linearised: Linearised, has_solution: Tensor, *forces: Tensor) -> Tensor:
-        ctx.linearised, ctx.has_solution = linearised, has_solution
+    def forward(x: Tensor, linearised: Linearised, has_solution: Tensor, *inputs: Tensor) -> Tensor:
         return x.clone()
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        copies = ctx.linearised.model.stack.n - gradient.shape[1]
-        shares, settled = ctx.linearised.adjoint(torch.nn.functional.pad(gradient.double(), (0, copies)))
-        if (ctx.has_solution & finite(gradient) & ~settled).any():
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        _, ctx.linearised, ctx.has_solution, *_ = inputs
+        ctx.save_for_backward(output)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, None, *_Adjoint.apply(gradients[0], ctx.linearised, ctx.has_solution, *ctx.saved_tensors)
+
+
+class _Adjoint(torch.autograd.Function):
+    """It takes x too, so that every second derivative has to pass through it."""
+
+    @staticmethod
+    def forward(gradient: Tensor, linearised: Linearised, has_solution: Tensor, x: Tensor) -> tuple[Tensor, ...]:
+        shares, settled = linearised.adjoint(gradient.double())
+        if (has_solution & finite(gradient) & ~settled).any():
             warnings.warn(_INACCURATE, RuntimeWarning, stacklevel=1)
         # An overflow must stay visible, since loss scaling looks for it.
         overflow = (0 * gradient).sum(dim=1, keepdim=True)
-        return None, None, None, *(torch.where(ctx.has_solution, share + overflow, 0.0) for share in shares)
+        return tuple(torch.where(has_solution, share + overflow, 0.0) for share in shares)
 
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
 
-def _warn(has_solution: Tensor, error: Tensor) -> None:
-    if not has_solution.all():
-        warnings.warn(
-            "differentiable=True: a problem has no solution, so it passes no gradient on. See result.status.",
-            RuntimeWarning,
-            stacklevel=4,
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        raise RuntimeError(
+            "differentiable=True gives first derivatives only. Detach the gradient that was taken through the "
+            "solution, or take second derivatives by finite differences."
         )
-    if (has_solution & ~(error <= _WORST_ERROR)).any():
-        warnings.warn(_INACCURATE, RuntimeWarning, stacklevel=4)
+
+
+class _Constant(torch.autograd.Function):
+    @staticmethod
+    def forward(x: Tensor, *inputs: Tensor) -> Tensor:
+        return x.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.zeros = [torch.zeros_like(each) for each in inputs]
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, ...]:
+        return tuple(ctx.zeros)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=4)

@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchbilevel.core import clock
 from torchbilevel.core.layout import Layout
 from torchbilevel.core.vectors import LinearFunction, norm, ratio
 from torchbilevel.linalg.curvature import Curvature, square_root
@@ -44,6 +45,7 @@ class Derivative:
             self.probed = self.product(self.probe)
 
     def product(self, v: Tensor) -> Tensor:
+        clock.check()
         if not self._by_autograd:
             return self.difference(v)
         if self.symmetric:
@@ -66,10 +68,16 @@ class Derivative:
         """The derivative's norm, to within a small factor."""
         return ratio(norm(self.product(self.probed)), norm(self.probed)).maximum(norm(self.probed) / norm(self.probe))
 
+    def diagonal(self) -> Tensor | None:
+        """The derivative's diagonal, if that is all of it."""
+        diagonal = self.product(torch.ones_like(self.probe))
+        return (
+            diagonal if ((diagonal * self.probe - self.probed).abs() <= _DIAGONAL * self.probed.abs()).all() else None
+        )
+
     def curvature(self, write_out: bool) -> Curvature:
         size = self.space.size
-        diagonal = self.product(torch.ones_like(self.probe))
-        if ((diagonal * self.probe - self.probed).abs() <= _DIAGONAL * self.probed.abs()).all():
+        if (diagonal := self.diagonal()) is not None:
             return Curvature(diagonal=diagonal.clamp(min=0))
         if write_out and size > _SMALL and self.symmetric and (rows := self._low_rank()) is not None:
             return Curvature(rows=rows)

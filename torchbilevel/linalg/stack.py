@@ -12,14 +12,16 @@ import torch
 from torch import Tensor
 
 from torchbilevel.core.layout import Layout
-from torchbilevel.core.vectors import norm, ratio
-from torchbilevel.linalg.sparse import elimination_order, factors_fit
+from torchbilevel.core.vectors import LinearFunction, norm, ratio
+from torchbilevel.linalg.ordering import elimination_order, factors_fit
 from torchbilevel.maps import Dense, Map, Sparse
 from torchbilevel.maps.matrices import DENSE_ENTRIES, dense, matrix_of
 
 # Below this many entries, or above this share of non-zeros, dense products are the faster.
 _SMALL = 300_000
 _CROWDED = 0.05
+# A column this much shorter than the longest holds only rounding.
+_EMPTY = 1e-14
 
 
 class Stack:
@@ -32,6 +34,7 @@ class Stack:
         matrices = [matrix_of(map) for map in maps]
         self.matrix = self._joined(matrices)
         self.maps = self._given = maps
+        self.eps = max((map.eps for map in maps), default=0.0)
         lengths = [_row_lengths(map, matrix) for map, matrix in zip(maps, matrices, strict=True)]
         if maps and self.matrix is not None:
             self.maps = [Dense(self.matrix, space) if isinstance(self.matrix, Tensor) else Sparse(self.matrix, space)]
@@ -66,17 +69,52 @@ class Stack:
         return stack
 
     def forward(self, u: Tensor) -> Tensor:
-        return torch.cat([u, self.mapped(u)], dim=1) if self.maps else u
+        """S u, for one vector an item or for several: (batch, k, n). So too the other products."""
+        return torch.cat([u, self.mapped(u)], dim=-1) if self.maps else u
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return y[:, : self.n] + self.pulled(y[:, self.n :]) if self.maps else y
+        return y[..., : self.n] + self.pulled(y[..., self.n :]) if self.maps else y
+
+    def forward_sizes(self, u: Tensor) -> Tensor:
+        """The root of the sum of the squares of what each row of S u adds up. Its rounding is a share of that."""
+        if not self.maps:
+            return u.abs()
+        if self.squared is None:
+            return torch.cat([u.abs(), self.row_lengths[:, self.n :] * norm(u) / self.n**0.5], dim=1)
+        return torch.cat([u.abs(), self.squared.forward(u.square()).sqrt()], dim=1)
+
+    def adjoint_sizes(self, y: Tensor) -> Tensor:
+        """The same for Sᵀ y."""
+        own, mapped = y[:, : self.n].square(), y[:, self.n :]
+        if not self.maps:
+            return own.sqrt()
+        if self.squared is None:
+            return (own + norm(mapped * self.row_lengths[:, self.n :]) ** 2 / self.n).sqrt()
+        return (own + self.squared.adjoint(mapped.square())).sqrt()
+
+    def block(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """These rows and columns of S, as (1 or batch, rows, columns). Both are indices in rising order."""
+        own, mapped = rows[rows < self.n], rows[rows >= self.n] - self.n
+        if self.is_sparse:
+            part = dense(self.matrix[mapped.cpu().numpy()][:, columns.cpu().numpy()], self.space)
+        else:
+            part = self.matrix if len(mapped) == self.m else self.matrix[..., mapped, :]
+            part = part if len(columns) == self.n else part[..., columns]
+        part = part if part.ndim == 3 else part[None]
+        if not len(own):
+            return part
+        return torch.cat([(own[:, None] == columns).to(part.dtype).expand(len(part), -1, -1), part], dim=1)
 
     def mapped(self, u: Tensor) -> Tensor:
         """T u."""
+        if u.ndim == 3:
+            return u @ self.matrix.mT if isinstance(self.matrix, Tensor) else _each(self.mapped, u)
         return self.maps[0].forward(u) if len(self.maps) == 1 else torch.cat([map.forward(u) for map in self.maps], 1)
 
     def pulled(self, y: Tensor) -> Tensor:
         """Tᵀ y."""
+        if y.ndim == 3:
+            return y @ self.matrix if isinstance(self.matrix, Tensor) else _each(self.pulled, y)
         if len(self.maps) == 1:
             return self.maps[0].adjoint(y)
         parts = y.split([map.target.size for map in self.maps], dim=1)
@@ -95,7 +133,9 @@ class Stack:
             return self.space.zeros()[:, :1] + 1
         squares = self.squared.adjoint(self.row_lengths[:, self.n :].expand(self.space.batch, -1) ** -2)
         longest = squares.amax(dim=1, keepdim=True)
-        return ratio(longest, squares.where(squares > 1e-28 * longest, longest).amin(dim=1, keepdim=True), 1.0).sqrt()
+        return ratio(
+            longest, squares.where(squares > _EMPTY**2 * longest, longest).amin(dim=1, keepdim=True), 1.0
+        ).sqrt()
 
     @property
     def is_sparse(self) -> bool:
@@ -119,6 +159,10 @@ class Stack:
         if self.matrix is None:
             return None
         return Sparse(self.matrix.power(2), self.space) if self.is_sparse else Dense(self.matrix.square(), self.space)
+
+
+def _each(function: LinearFunction, vectors: Tensor) -> Tensor:
+    return torch.stack([function(vector) for vector in vectors.unbind(dim=1)], dim=1)
 
 
 def _row_lengths(map: Map, matrix: Any) -> Tensor:

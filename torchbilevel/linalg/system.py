@@ -55,6 +55,11 @@ class System:
         return all(curvature.symmetric for _, curvature in self.curvatures)
 
     @property
+    def is_explicit(self) -> bool:
+        """Whether every entry of K can be had without products."""
+        return self.stack.matrix is not None and all(curvature.product is None for _, curvature in self.curvatures)
+
+    @property
     def is_gram(self) -> bool:
         """Whether K = diag(own) + GᵀG for known rows G, so that it can be solved on the side of those rows."""
         return all(curvature.rows is not None for _, curvature in self.curvatures)

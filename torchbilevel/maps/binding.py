@@ -31,14 +31,15 @@ def bind_map(given: Any, source: Layout, name: str) -> Map:
     if matrix.shape[-2] == 0:
         raise ValueError(f"{name} has no rows. Leave the term out, or pass at least one row.")
     columns, shape = matrix.shape[-1], source.shapes[0]
-    if columns == source.size:
-        return _bind_matrix(matrix, given, source)
-    if source.container is None and len(shape) == 2 and shape[0] == columns:
-        return _bind_to_columns(matrix, given, source)
-    raise ValueError(
-        f"{name} has {columns} columns, but x has {source.size} entries. "
-        "Pass the map with one column for each entry of x; it may be transposed."
-    )
+    if columns != source.size and not (source.container is None and len(shape) == 2 and shape[0] == columns):
+        raise ValueError(
+            f"{name} has {columns} columns, but x has {source.size} entries. "
+            "Pass the map with one column for each entry of x; it may be transposed."
+        )
+    bound = (_bind_matrix if columns == source.size else _bind_to_columns)(matrix, given, source)
+    if str(getattr(given, "dtype", "")).endswith("float32"):
+        bound.eps = torch.finfo(torch.float32).eps
+    return bound
 
 
 def _bind_matrix(matrix: Any, given: Any, source: Layout) -> Map:

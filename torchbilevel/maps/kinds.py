@@ -20,6 +20,8 @@ class Map:
 
     source: Layout
     target: Layout
+    # The rounding unit of the dtype that a matrix was given in. Below it, a singular value says nothing.
+    eps = 0.0
 
     def forward(self, x: Tensor) -> Tensor:
         raise NotImplementedError
@@ -145,6 +147,7 @@ class MatrixFree(Map):
 class Composed(Map):
     def __init__(self, second: Map, first: Map) -> None:
         self.second, self.first, self.source, self.target = second, first, first.source, second.target
+        self.eps = max(second.eps, first.eps)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.second.forward(self.first.forward(x))

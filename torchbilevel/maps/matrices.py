@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchbilevel.core.layout import Layout
 from torchbilevel.core.vectors import norm, ratio
-from torchbilevel.maps import Dense, Identity, Map, Sparse
+from torchbilevel.maps import Identity, Map
 from torchbilevel.maps.kinds import Composed, Select
 
 # The most entries that a matrix is given in order to make it dense.
@@ -30,8 +30,12 @@ def gain(map: Map) -> Tensor:
 
 def matrix_of(map: Map) -> Any:
     """A tensor (m, n) or (batch, m, n), a SciPy sparse matrix, or None if the map is too large to write out."""
-    if isinstance(map, Dense | Sparse):
-        return map.matrix
+    if "matrix" not in vars(map):
+        vars(map)["matrix"] = _written_out(map)
+    return vars(map)["matrix"]
+
+
+def _written_out(map: Map) -> Any:
     if isinstance(map, Identity):
         return scipy.sparse.eye_array(map.source.size, format="csr")
     if isinstance(map, Select):
@@ -74,6 +78,8 @@ def basis(space: Layout) -> Tensor:
 
 def images(function: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
     """A linear function of (batch, n), applied to each of the k vectors in (batch, k, n)."""
+    if vectors.shape[1] == 1:
+        return function(vectors[:, 0])[:, None]
     try:
         return torch.vmap(function, in_dims=1, out_dims=1, chunk_size=256)(vectors)
     except (RuntimeError, TypeError, ValueError, Warning):  # Not every function can be vectorised.

@@ -33,7 +33,7 @@ def derivative_products(function: Function, x: Tensor, vectors: Tensor, transpos
         if not transposed:
             seed = torch.zeros_like(result, requires_grad=True)
             result, source = slopes(result, [source], seed, create_graph=True)[0], seed
-    return each(lambda v: slopes(result, [source], v)[0], vectors)
+    return images(lambda v: slopes(result, [source], v)[0], vectors)
 
 
 def slopes(result: Tensor, sources: list[Tensor], weights: Tensor, create_graph: bool = False) -> list[Tensor]:
@@ -42,10 +42,6 @@ def slopes(result: Tensor, sources: list[Tensor], weights: Tensor, create_graph:
     if result.requires_grad:
         found = torch.autograd.grad(result, sources, weights, True, create_graph, allow_unused=True)
     return [torch.zeros_like(source) if slope is None else slope for source, slope in zip(sources, found, strict=True)]
-
-
-def each(function: Function, vectors: Tensor) -> Tensor:
-    return function(vectors[:, 0])[:, None] if vectors.shape[1] == 1 else images(function, vectors)
 
 
 class _Linear(torch.autograd.Function):

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from torchbilevel.core.layout import Layout
 from torchbilevel.core.vectors import dot, norm, ratio
+from torchbilevel.core.work import Work
 from torchbilevel.maps import Map
 from torchbilevel.methods.parts import Trial, rounding
-from torchbilevel.problem.blocks import Block, Work
+from torchbilevel.problem.blocks import Block
 from torchbilevel.terms.flat import Piece, Smooth
 
 Operator = Callable[[Tensor], Tensor]

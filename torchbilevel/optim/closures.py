@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchbilevel.core.layout import Layout
 from torchbilevel.maps import Identity, opaque
+from torchbilevel.maps.matrices import images
 from torchbilevel.optim.tensors import average_over_ranks, is_spread
 from torchbilevel.terms.base import Term
 from torchbilevel.terms.flat import Piece, Smooth
@@ -61,7 +62,7 @@ class _Loss(Smooth):
             gradient = self._pulled(loss, torch.ones_like(loss), create_graph=True)
             if not gradient.requires_grad:
                 raise RuntimeError(f"{self.name} has no second derivative.")
-            return opaque.each(lambda v: self._pulled(gradient, v), vectors)
+            return images(lambda v: self._pulled(gradient, v), vectors)
 
         return self._total(z, products)
 

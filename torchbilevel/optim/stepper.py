@@ -24,6 +24,7 @@ from torchbilevel.driver.run import Run
 from torchbilevel.optim.closures import Closure, flatten, shaped_like
 from torchbilevel.problem.blocks import Lowered
 from torchbilevel.problem.conditions import Bilevel, Minimize
+from torchbilevel.problem.fingerprint import same_fingerprint
 from torchbilevel.problem.lowering import lower
 from torchbilevel.problem.method import Method, admit, find_method
 from torchbilevel.terms.base import Set
@@ -154,7 +155,7 @@ class Stepper(Optimizer):
         is_check = is_auto or (self.tol is not None and (run.iteration + 1) % self.method.check_every == 0)
         if (is_check or has_ended) and run.iteration > 0:
             fingerprint = self._lowered(run.problem.start).fingerprint
-            if not states.same_fingerprint(run.problem.fingerprint, fingerprint):
+            if not same_fingerprint(run.problem.fingerprint, fingerprint):
                 # Step sizes that were estimated from a loss that gave NaN are worth nothing.
                 run = self._start(run.x) if is_auto or not run.iterations else _reopened(run, fingerprint)
                 is_check = has_ended = False

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -11,21 +10,10 @@ from torch import Tensor
 
 from torchbilevel.core.layout import Layout, has_values
 from torchbilevel.core.vectors import norm
+from torchbilevel.core.work import Work
 from torchbilevel.maps import Identity, Map
 from torchbilevel.problem.conditions import Bilevel, Condition
 from torchbilevel.terms.flat import Piece, Proximal, Smooth, Step
-
-
-class Work:
-    """Counts evaluations by kind, so that methods are compared on work done."""
-
-    def __init__(self) -> None:
-        self.counts: Counter[str] = Counter()
-
-    def add(self, kind: str, count: int = 1) -> None:
-        # A changing Python number would make a compiled step compile again.
-        if not torch.compiler.is_compiling():
-            self.counts[kind] += count
 
 
 @dataclass
@@ -125,12 +113,16 @@ class Lowered:
     # The first run's x0, and the accuracy asked for.
     start: Tensor
     tol: float
-    # Numbers that tell this problem from another when a run is resumed.
+    # What the terms give at a few trial points. With `digest`, it tells this problem from another.
     fingerprint: Tensor
-    # The time.monotonic() at which a method with long steps should cut one short.
+    # The time.monotonic() at which `auto` gives up its work.
     deadline: float = float("inf")
     # What a method derives from the problem once. It is not saved, so it must not depend on the iterates.
     cache: dict[str, object] = field(default_factory=dict)
+
+    @property
+    def pieces(self) -> list[Piece]:
+        return [piece for block in (self.outer, *self.blocks) for piece in block.pieces]
 
     def inner_residual(self, x: Tensor) -> Tensor:
         """The largest of the blocks' residuals."""

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchbilevel.core.layout import FAULTS, Layout, failure, require
 from torchbilevel.core.vectors import dot, norm
+from torchbilevel.core.work import Work
 from torchbilevel.maps import Identity, bind_map, compose
-from torchbilevel.problem.blocks import Block, Lowered, Work
+from torchbilevel.problem.blocks import Block, Lowered
 from torchbilevel.problem.conditions import VI, Bilevel, Condition, Equilibrium, FixedPoint, Inclusion
 from torchbilevel.terms.base import bind_term, is_set, label
 from torchbilevel.terms.flat import Piece, Proximal, Smooth
@@ -27,8 +28,8 @@ def lower(problem: Bilevel, layout: Layout, start: Tensor, tol: float = 1e-6) ->
     for index, condition in enumerate(problem.inner):
         blocks += blocks_of(condition, layout, f"inner[{index}]" if len(problem.inner) > 1 else "inner", work)
     with torch.no_grad():
-        fingerprint = torch.cat([_try_out(block, start) for block in (outer, *blocks)], dim=1)
-    return Lowered(problem, layout, outer, blocks, work, start, tol, fingerprint)
+        results = [_try_out(block, start) for block in (outer, *blocks)]
+    return Lowered(problem, layout, outer, blocks, work, start, tol, torch.cat(results, dim=1))
 
 
 def blocks_of(condition: Condition, layout: Layout, name: str, work: Work) -> list[Block]:

@@ -21,6 +21,13 @@ class Verdict(NamedTuple):
     inner_residual: Tensor
 
 
+class Narration(NamedTuple):
+    """For `verbose`: how a method goes about the problem and why, and what its last step did."""
+
+    route: str
+    step: str
+
+
 @dataclass(frozen=True)
 class Method:
     """A subclass that sets `name` can be chosen by it.
@@ -66,6 +73,9 @@ class Method:
     def remark(self, problem: Lowered, state: Any, status: Status, item: int) -> str:
         """What this method adds to the message of an item that ended with this status."""
         return ""
+
+    def narration(self, problem: Lowered, state: Any) -> Narration:
+        return Narration(self.summary, "")
 
 
 def find_method(method: str | Method) -> Method:

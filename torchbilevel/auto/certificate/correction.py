@@ -1,0 +1,179 @@
+"""Newton's step for all levels on a face, and the same step for samples of the rounding.
+
+Level by level, the step solves the linearised level on the directions that the earlier ones leave free, and the
+multipliers balance its gradient along the others. The decompositions only guide this: every residual is worked out
+afresh from the stated terms, and solved for twice.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbilevel.auto.certificate.claim import Claim
+from torchbilevel.auto.certificate.frame import Frame, Rows
+from torchbilevel.auto.certificate.local import LocalLevel
+from torchbilevel.auto.model.placed import INNER
+from torchbilevel.auto.settings import CERTIFICATE
+from torchbilevel.core.vectors import EPS, ratio
+
+
+class Side(NamedTuple):
+    """One level's right-hand side. Each is (batch, k, rows), but `own` and `shift` are in u."""
+
+    # z − center on the rows of its squares, and the gradient of its other terms.
+    residual: Tensor
+    gradient: Tensor
+    own: Tensor
+    # Multipliers, as in a `Claim`, and the gradient that `shift` draws from the opaque terms of the inner level.
+    held: Tensor
+    carried: Tensor
+    shift: Tensor
+    drawn: Tensor
+
+
+class Solution(NamedTuple):
+    step: Tensor
+    # The sides after the step, with all multipliers corrected.
+    sides: list[Side]
+    # Each level's gradient along the directions that it leaves free, in the frame's units.
+    slopes: list[Tensor | None]
+
+
+def correction(frame: Frame, levels: list[LocalLevel], claim: Claim) -> Solution:
+    stack, z = frame.model.stack, levels[0].z
+    sides, none = [], torch.zeros_like(claim.u[:, None])
+    for level, (held, carried, _) in zip(levels, claim.multipliers, strict=False):
+        shift, drawn = none, torch.zeros_like(z[:, None])
+        if level.index > INNER and frame.model.has_plain_inner:
+            shift = claim.shift[:, None]
+            drawn = levels[-2].parts_product(stack.forward(shift), only_opaque=True)
+        rows = (z - level.center, level.gradient, held * claim.face.pinned, carried)
+        residual, gradient, held, carried = (part[:, None] for part in rows)
+        sides.append(Side(residual, gradient, none, held, carried, shift, drawn))
+    return _solve(frame, levels, ((z - claim.face.value) * claim.face.pinned)[:, None], sides, passes=2)
+
+
+def rounding(frame: Frame, levels: list[LocalLevel], claim: Claim, solved: Solution) -> Solution:
+    """What the rounding of the data and of the arithmetic does to `solved`, in a few samples (Kenney and Laub 1994).
+
+    One more sample is what the linearisation misses at the end of the step.
+    """
+    model, stack, z = frame.model, frame.model.stack, levels[0].z
+    noise = stack.space.noise(1, CERTIFICATE.samples, z.shape[1], seed=7).expand(len(z), -1, -1)
+    unit, sizes, step = rounding_unit(model.setting.data_eps), stack.forward_sizes(claim.u), solved.step[:, 0]
+    # The unknowns themselves are not data, and are held in float64.
+    units = torch.full_like(z[:1], unit)
+    units[:, : stack.n] = EPS
+    sides = []
+    for number, (level, side) in enumerate(zip(levels, solved.sides, strict=True)):
+        noise = noise.roll(1, dims=2).flip(1)
+        residual = (units * sizes + unit * level.center.abs())[:, None] * noise
+        gradient = level.gradient_rounding(noise) + level.parts_product(
+            (units * sizes * ~_own(z, stack.n))[:, None] * noise
+        )
+        if side.shift.any():
+            shifts = stack.forward(side.shift) * (1 + EPS**0.5 * noise[..., :1])
+            gradient = gradient + levels[-2].product_rounding(shifts)
+        terms = _root_sum(level.squares[:, None] * side.residual, side.gradient, side.held, side.carried, side.drawn)
+        given = claim.multipliers[number]
+        first = _root_sum(level.squares * (z - level.center), level.gradient, given.held, given.carried)
+        own = stack.adjoint_sizes(unit * terms[:, 0] + EPS * first)[:, None] * noise[..., : stack.n].flip(2)
+        missed = torch.zeros_like(z)
+        if level.parts:
+            end = model.within_bounds(claim.u + step)
+            dz = stack.forward(end - claim.u)
+            missed = level.gradient_at(z + dz) - level.gradient - level.parts_product(dz[:, None])[:, 0]
+        gradient = torch.cat([gradient, missed.nan_to_num(0.0, 0.0, 0.0)[:, None]], dim=1)
+        residual, own, zero = _one_more(residual), _one_more(own), torch.zeros_like(gradient)
+        sides.append(Side(residual, gradient, own, zero, zero, torch.zeros_like(own), zero))
+    gaps = (units * sizes + unit * claim.face.value.abs()) * claim.face.pinned
+    return _solve(frame, levels, _one_more(gaps[:, None] * noise), sides, passes=1)
+
+
+def rounding_unit(data_eps: float) -> float:
+    return max(EPS, CERTIFICATE.typical_rounding * data_eps)
+
+
+def size_of(samples: Tensor) -> Tensor:
+    """Entry by entry, the root mean square of samples (batch, k, n) that `rounding` gave."""
+    return torch.linalg.vector_norm(samples, dim=1) / CERTIFICATE.samples**0.5
+
+
+def _solve(frame: Frame, levels: list[LocalLevel], gaps: Tensor, sides: list[Side], passes: int) -> Solution:
+    stack, constraints = frame.model.stack, frame.constraints
+    step = -gaps[..., : stack.n]
+    for _ in range(passes if constraints else 0):
+        assert constraints is not None
+        step = step + frame.up(constraints.fit(gaps + stack.forward(step)))
+    solved: list[Side] = []
+    slopes: list[Tensor | None] = []
+    for number, (level, side, block) in enumerate(zip(levels, sides, frame.blocks, strict=True)):
+        if level.is_empty and not side.held.any():
+            solved.append(side)
+            slopes.append(None)
+            continue
+        side = _moved(side, level, stack.forward(step))
+        for count in range(passes):
+            if isinstance(block, Rows) and count == 0:
+                # Squares are fitted by their residuals, which keeps the digits that their gradient would lose.
+                change = block.fit(ratio(level.squares, level.diagonal)[:, None] * side.residual)
+                change = frame.up(change + block.newton(frame.down(_total(frame, side, None))))
+            elif block is not None:
+                change = frame.up(block.newton(frame.down(_total(frame, side, level))))
+            if block is not None:
+                step, side = step + change, _moved(side, level, stack.forward(change))
+            side = _balanced(frame, levels[:number], level, side)
+        total, rest = _total(frame, side, level), frame.rest(number + 1)
+        own = (side.held[..., : stack.n] - total) * frame.pinned[:, None, : stack.n]
+        solved.append(side._replace(held=torch.cat([own, side.held[..., stack.n :]], dim=2)))
+        slopes.append(None if rest is None else rest.project(frame.down(total)))
+    return Solution(step, solved, slopes)
+
+
+def _total(frame: Frame, side: Side, squares_of: LocalLevel | None) -> Tensor:
+    rows = side.gradient + side.held + side.carried + side.drawn
+    if squares_of is not None:
+        rows = torch.addcmul(rows, squares_of.squares[:, None], side.residual)
+    return frame.model.stack.adjoint(rows) + side.own
+
+
+def _moved(side: Side, level: LocalLevel, dz: Tensor) -> Side:
+    gradient = side.gradient + level.parts_product(dz) if level.parts else side.gradient
+    return side._replace(residual=side.residual + dz, gradient=gradient)
+
+
+def _balanced(frame: Frame, earlier: list[LocalLevel], level: LocalLevel, side: Side) -> Side:
+    """Correct the multipliers of the earlier levels, last first, and then those of the pinned rows."""
+    for before, block in reversed(list(zip(earlier, frame.blocks, strict=False))):
+        if block is None:
+            continue
+        gradient = frame.down(_total(frame, side, level))
+        if isinstance(block, Rows):
+            share = ratio(before.declared_diagonal, before.diagonal)[:, None]
+            side = side._replace(carried=torch.addcmul(side.carried, share, block.multipliers(gradient)))
+        if any(part.is_opaque for part in before.parts) or not isinstance(block, Rows):
+            shift = frame.up(block.newton(gradient))
+            dz = frame.model.stack.forward(shift)
+            side = side._replace(
+                shift=side.shift + shift, drawn=side.drawn + before.parts_product(dz, only_opaque=True)
+            )
+            if not isinstance(block, Rows):
+                side = side._replace(carried=torch.addcmul(side.carried, before.declared_diagonal[:, None], dz))
+    if frame.constraints is not None:
+        side = side._replace(held=side.held + frame.constraints.multipliers(frame.down(_total(frame, side, level))))
+    return side
+
+
+def _own(z: Tensor, n: int) -> Tensor:
+    return torch.arange(z.shape[1], device=z.device) < n
+
+
+def _root_sum(*terms: Tensor) -> Tensor:
+    return sum((term.square() for term in terms[1:]), terms[0].square()).sqrt()
+
+
+def _one_more(samples: Tensor) -> Tensor:
+    return torch.nn.functional.pad(samples, (0, 0, 0, 1))

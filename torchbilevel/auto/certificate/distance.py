@@ -1,0 +1,138 @@
+"""The distance to the solution, from Newton's step on the claimed face. docs/auto.md has the equations."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbilevel.auto.certificate.claim import Claim, Multipliers
+from torchbilevel.auto.certificate.correction import Solution, correction, rounding, size_of
+from torchbilevel.auto.certificate.findings import Doubt, first_doubt
+from torchbilevel.auto.certificate.frame import Frame
+from torchbilevel.auto.certificate.local import LocalLevel
+from torchbilevel.auto.certificate.signs import Signs, check_signs
+from torchbilevel.auto.model.placed import INNER, OUTER
+from torchbilevel.auto.model.rows import Model
+from torchbilevel.auto.settings import CERTIFICATE
+from torchbilevel.core.vectors import EPS, dot, finite, norm, ratio, some
+from torchbilevel.linalg.range_space import RangeSpace
+
+
+class Distance(NamedTuple):
+    frame: Frame
+    # Newton's step in u, and the size of its rounding, entry by entry.
+    step: Tensor
+    rounding: Tensor
+    # Lengths in x: what the step may have missed, and what the rounding of marginal multipliers could add.
+    missed: Tensor
+    marginal: Tensor
+    doubt: Tensor
+    wrong_rows: Tensor
+    successor: Claim
+
+
+def measure(model: Model, claim: Claim, size: Tensor, tol: float, earlier: Frame | None, last: int = OUTER) -> Distance:
+    """For the levels up to `last`. `size` is the length of x, or a stand-in for it. Raises `TooLarge`."""
+    z = model.stack.forward(claim.u)
+    levels = [LocalLevel(model, index, claim, z, size) for index in range(-len(model.levels), last + 1)]
+    frame = Frame(model, claim.face.pinned, levels, earlier)
+    solved = correction(frame, levels, claim)
+    noise = rounding(frame, levels, claim, solved)
+    signs = check_signs(model, levels, claim, solved, noise)
+    step, zero = solved.step[:, 0], torch.zeros_like(size)
+    parts, missed = _proximal_parts(model, levels, claim, step)
+    missed = missed + norm(noise.step[:, -1, : model.size])
+    marginal, outer_scale = zero, zero
+    if last == OUTER and (model.has_plain_inner or signs.marginal.any()):
+        outer_scale = model.scale(OUTER, z).over(size)
+        marginal = _marginal_multipliers(model, signs, noise, outer_scale)
+        missed = missed + _witness_error(model, levels, claim, solved, outer_scale)
+    doubt = first_doubt(
+        (Doubt.STEP, ~finite(step)),
+        (Doubt.FACE, some(signs.wrong)),
+        (Doubt.SLOPE, _has_slope(frame, levels, solved, noise)),
+        (Doubt.SADDLE, _is_saddle(frame, levels, claim, outer_scale)),
+        (Doubt.RANK, frame.doubtful.expand_as(size)),
+    )
+    shift = solved.sides[-1].shift[:, 0]
+    multipliers = [
+        Multipliers(side.held[:, 0], side.carried[:, 0], y) for side, y in zip(solved.sides, parts, strict=True)
+    ]
+    successor = claim._replace(
+        u=claim.u + step,
+        face=signs.face,
+        multipliers=multipliers + claim.multipliers[len(multipliers) :],
+        shift=shift,
+        nearness=ratio(CERTIFICATE.witness * tol * size, norm(shift)),
+        # One step in the method of multipliers says little of what is left, so there the engine's estimate stands.
+        error=claim.error if model.proximal_parts else zero,
+    )
+    wrong_rows = signs.wrong.sum(dim=1, keepdim=True)
+    return Distance(frame, step, size_of(noise.step[:, :-1]), missed, marginal, doubt, wrong_rows, successor)
+
+
+def _has_slope(frame: Frame, levels: list[LocalLevel], solved: Solution, noise: Solution) -> Tensor:
+    """Whether a level falls, by more than rounding, along a direction in which it is not curved."""
+    stack, found = frame.model.stack, torch.zeros_like(solved.step[:, 0, :1], dtype=torch.bool)
+    # The rounding that ranks allow for.
+    share = max(EPS * frame.model.row_count, stack.eps)
+    for level, side, slope, samples in zip(levels, solved.sides, solved.slopes, noise.slopes, strict=True):
+        if slope is not None and samples is not None:
+            terms = (level.squares[:, None] * side.residual, side.gradient, side.held, side.carried, side.drawn)
+            sizes = frame.down(stack.adjoint_sizes(sum(term[:, 0].abs() for term in terms) + 0 * level.z)[:, None])
+            found = found | ~(
+                norm(slope[:, 0]) <= CERTIFICATE.allowed * norm(size_of(samples)) + share * norm(sizes[:, 0])
+            )
+    return found
+
+
+def _is_saddle(frame: Frame, levels: list[LocalLevel], claim: Claim, outer_scale: Tensor) -> Tensor:
+    """Whether a level curves down along a free direction. Beside a bent solution set, the outer level may make up."""
+    found = torch.zeros_like(outer_scale, dtype=torch.bool)
+    for level, block in zip(levels, frame.blocks, strict=True):
+        if isinstance(block, RangeSpace) and block.concave.any():
+            # The curvature along this direction is about −1.
+            direction = frame.up(block.concave[:, None])[:, 0]
+            is_strong = CERTIFICATE.concave * block.greatest * dot(block.concave, block.concave) < 1
+            wins = claim.nearness * outer_scale * dot(direction, direction) < 1
+            found = found | (some(direction != 0) & (is_strong | wins | (level.index == OUTER)))
+    return found
+
+
+def _proximal_parts(
+    model: Model, levels: list[LocalLevel], claim: Claim, step: Tensor
+) -> tuple[list[list[Tensor]], Tensor]:
+    """Each level's new subgradients, and how far from x they are subgradients."""
+    found, gap = [], torch.zeros_like(step[:, :1])
+    z = levels[0].z + model.stack.forward(step) if model.proximal_parts else levels[0].z
+    for level, given in zip(levels, claim.multipliers, strict=False):
+        found.append(list(given.parts))
+        for number, (envelope, items, _) in level.envelopes.items():
+            rows, function, term = model.proximal_parts[number]
+            found[-1][number] = new = items * envelope.gradient(z[:, rows])
+            if level.index == term.level or function.is_set:
+                gap = gap + norm(new - given.parts[number]) / (envelope.penalty * envelope.gain)
+    return found, gap
+
+
+def _witness_error(
+    model: Model, levels: list[LocalLevel], claim: Claim, solved: Solution, outer_scale: Tensor
+) -> Tensor:
+    """A plain function can change its form anywhere, as a hinge does. So its curvature counts only next to x, and on
+    the side that the multiplier points to."""
+    if not model.has_plain_inner:
+        return torch.zeros_like(outer_scale)
+    side, n = solved.sides[OUTER], model.size
+    change = levels[INNER].parts_product(model.stack.forward(side.shift - claim.shift[:, None]), only_opaque=True)
+    unbalanced = ratio(norm(model.stack.adjoint(change[:, 0])), outer_scale)
+    found = torch.where(claim.nearness > 0, claim.nearness * norm(side.shift[:, 0, :n]), torch.inf)
+    return (claim.nearness * norm(claim.shift[:, :n])).maximum(found.minimum(unbalanced))
+
+
+def _marginal_multipliers(model: Model, signs: Signs, noise: Solution, outer_scale: Tensor) -> Tensor:
+    """If a row is let go, x moves by no more than its multiplier can push it against the outer level."""
+    samples = noise.sides[OUTER].held[:, :-1]
+    alone, together = (norm(size_of(model.stack.adjoint(y))) for y in (samples * signs.marginal[:, None], samples))
+    return ratio(alone.minimum(together), outer_scale)

@@ -1,0 +1,54 @@
+"""The one place where evidence becomes a status. Budgets and stopping rules are the driver's."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbilevel.auto.settings import CERTIFICATE
+from torchbilevel.core.result import RUNNING, Status
+
+
+class Evidence(NamedTuple):
+    """Each is (batch, 1)."""
+
+    # The certificate's estimate of the relative error of the best point. It is infinite unless every test was passed.
+    error: Tensor
+    # From `separates` or from the conditions one by one, and from `falls_without_end`.
+    separated: Tensor
+    falls: Tensor
+    # A function gave NaN or infinity.
+    broken: Tensor
+    # The solver has nothing more to try.
+    spent: Tensor
+
+
+def status_of(evidence: Evidence, tol: float) -> Tensor:
+    return _first(
+        (Status.CONVERGED, evidence.error <= tol),
+        (Status.INCONSISTENT, evidence.separated),
+        (Status.DIVERGED, evidence.falls),
+        (Status.NON_FINITE, evidence.broken),
+        (Status.STALLED, evidence.spent),
+    )
+
+
+def status_beside(reference: Tensor, error: Tensor, growth: Tensor, tol: float) -> Tensor:
+    """For a method with no test of its own. `reference` is `auto`'s status, and `error` includes that of its answer.
+
+    `growth` is the factor by which the method's iterates have grown.
+    """
+    return _first(
+        (Status.CONVERGED, error <= tol),
+        (Status.INCONSISTENT, reference == Status.INCONSISTENT.code),
+        (Status.DIVERGED, growth > CERTIFICATE.runaway),
+    )
+
+
+def _first(*statuses: tuple[Status, Tensor]) -> Tensor:
+    code = torch.full_like(statuses[0][1], RUNNING, dtype=torch.long)
+    for status, applies in reversed(statuses):
+        code = torch.where(applies, status.code, code)
+    return code

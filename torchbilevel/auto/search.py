@@ -1,0 +1,197 @@
+"""One step of `auto`: the engines search, the certificate judges, and the best point is kept."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbilevel.auto.certificate.claim import Claim
+from torchbilevel.auto.certificate.findings import Doubt, Finding, first_doubt
+from torchbilevel.auto.certificate.judge import Certificate
+from torchbilevel.auto.certificate.ray import falls_without_end
+from torchbilevel.auto.certificate.separation import separates
+from torchbilevel.auto.certificate.verdict import Evidence, status_of
+from torchbilevel.auto.engines.choice import choose_factors
+from torchbilevel.auto.engines.lagrangian import Lagrangian
+from torchbilevel.auto.faces import refine
+from torchbilevel.auto.model.statement import Statement
+from torchbilevel.auto.path.iteration import Iteration, iterate
+from torchbilevel.auto.path.scales import Scales
+from torchbilevel.auto.path.stages import StageEnd
+from torchbilevel.auto.path.state import PathState, first_longest
+from torchbilevel.auto.presolve import Presolved
+from torchbilevel.auto.settings import CERTIFICATE, FACES, LEAST_TOL, PATH
+from torchbilevel.auto.state import AutoState, Best
+from torchbilevel.core import clock
+from torchbilevel.core.result import RUNNING
+from torchbilevel.core.vectors import norm, pick
+from torchbilevel.problem.blocks import Lowered
+
+
+class Note(NamedTuple):
+    """What the last step did, for those who watch."""
+
+    route: str
+    engines: str
+    steps: Tensor | None
+    judged: Tensor
+
+
+class Search:
+    """All that is derived from one problem. None of it depends on the iterates."""
+
+    def __init__(self, problem: Lowered) -> None:
+        self.statement = Statement(problem, torch.finfo(problem.layout.dtype).eps)
+        self.certificate, self.stated = Certificate(self.statement), self.statement.model
+        self.note: Note | None = None
+
+    @cached_property
+    def presolved(self) -> Presolved:
+        with self.stated.work.timed("presolve"):
+            return Presolved(self.stated)
+
+    def advance(self, state: AutoState) -> AutoState:
+        going = state.code == RUNNING
+        is_linear = not (self.stated.has_parts or self.stated.has_inequalities)
+        if is_linear and not state.tried_directly:
+            new = self._directly(state, going)
+            # A step that has judged nothing is no iteration.
+            new = new if new.doubt.any() or new.code.any() else self._along_the_path(new, going)
+        else:
+            new = self._along_the_path(state, going)
+        new = pick(going, new, state)
+        return new._replace(x=new.best.x.to(state.x.dtype))
+
+    def _directly(self, state: AutoState, going: Tensor) -> AutoState:
+        """With no inequalities there is one face, and on it the levels are linear systems."""
+        u = self.statement.with_copies(state.likely.x)
+        claim = Claim.bare(self.stated, u, first_longest(self.stated, u))
+        state, no = state._replace(tried_directly=True), torch.zeros_like(going)
+        if not self.certificate.can_decompose(claim):
+            return state
+        # The step from zero is the solution itself, to the last digits that x0 would cost.
+        finding = refine(self.certificate, claim._replace(u=0 * u), going, state.tol)
+        self.note = Note(
+            "linear algebra alone, since no term has a kink or an inequality", "decomposition", None, going
+        )
+        state, is_final = _recorded(state, finding, going, self.stated.size)
+        evidence = Evidence(state.certified.error, finding.conflict, no, no, is_final)
+        return state._replace(code=status_of(evidence, state.tol))
+
+    def _along_the_path(self, state: AutoState, going: Tensor) -> AutoState:
+        model, before = self.presolved.model, state.path
+        if not before.has_begun:
+            before = PathState.first(model, self.statement.with_copies(state.likely.x))
+        tol = max(state.tol * PATH.stricter ** int((state.refusals * going).max().clamp(max=2)), LEAST_TOL)
+        scales = Scales.at(model, before)
+        try:
+            path, last = iterate(scales, before._replace(weight=scales.first_weight(before)), going, tol)
+        except clock.OutOfTime as cut:
+            cut.kept = cut.kept and state._replace(path=cut.kept)
+            raise
+        x = model.within_bounds(path.u)[:, : model.size]
+        state = state._replace(violation=norm(path.effort.violation))
+        state = state._replace(
+            path=path, likely=pick(state.likely.error.isinf(), Best(x, state.likely.error), state.likely)
+        )
+        no, offering = torch.zeros_like(going), going & (last.done | last.spent) & ~last.broken
+        conflict = is_final = judged = no
+        if offering.any():
+            state, conflict, is_final, judged = self._offered(state, last, offering, tol)
+        self.note = Note(self._route(), last.engines, last.steps, judged)
+
+        history = state.path.history
+        runaway = history.growing >= (PATH.plain_runaway_decades if model.has_plain_inner else PATH.runaway_decades)
+        spent = last.spent | runaway | (state.idle >= PATH.most_idle_stages) | (history.stages >= PATH.most_stages)
+        spent = spent | ((state.refusals >= PATH.most_refusals) & (not model.has_path))
+        has_grown = norm(path.u) > (1 + PATH.gain) * norm(before.u)
+        hints = first_doubt(
+            (Doubt.NEWTON, last.spent & (path.effort.failures > 0) & model.has_plain_functions),
+            (Doubt.CONFLICT, last.spent & last.unmet),
+            (Doubt.GROWTH, runaway | (last.spent & has_grown)),
+            (Doubt.STEP, state.doubt == Doubt.NONE),
+        )
+        evidence = Evidence(
+            error=state.certified.error,
+            separated=conflict | self._separated(before, path, last, going),
+            falls=self._falls(before, path, last, going & ~last.broken & (has_grown | last.done)),
+            broken=last.broken,
+            spent=spent | is_final,
+        )
+        doubt = torch.where(spent & ~is_final & (hints != Doubt.NONE), hints, state.doubt)
+        return state._replace(code=status_of(evidence, state.tol), doubt=doubt)
+
+    def _offered(
+        self, state: AutoState, last: Iteration, offering: Tensor, tol: float
+    ) -> tuple[AutoState, Tensor, Tensor, Tensor]:
+        """End the stage and have its claim judged. Also the items in conflict, those that no more work can help, and
+        those that were judged."""
+        model, likely = self.presolved.model, state.likely
+        end, conflict = StageEnd(self.presolved, state.path, last), torch.zeros_like(offering)
+        claim, error, believed, is_final = end.claim, end.estimate, end.estimate <= state.tol, conflict
+        # Newton's step can finish a rough claim, but residuals can only confirm an exact one.
+        is_ripe = believed | last.spent | (not model.has_path) | (state.idle > 1)
+        judged = offering & (is_ripe | self.certificate.can_decompose(claim))
+        x = claim.u[:, : model.size]
+        has_moved = believed & (norm(x - likely.x) > CERTIFICATE.allowed * state.tol * norm(x))
+        is_new = (error < likely.error) | has_moved
+        state = state._replace(likely=pick(last.done & is_new, Best(x, error), likely))
+        if judged.any():
+            finding = refine(self.certificate, claim, judged, state.tol)
+            state, is_final = _recorded(state, finding, judged, model.size)
+            refused = judged & (believed | (not model.has_path)) & (finding.error > state.tol)
+            state, conflict = state._replace(refusals=state.refusals + refused), finding.conflict & judged
+            # A long step shows a plateau, from which the path has yet to move.
+            is_far = judged & (finding.step > FACES.near) & (finding.rounding < FACES.near)
+            error, is_new = error.masked_fill(is_far, torch.inf), is_new | is_far
+            state = state._replace(
+                likely=state.likely._replace(error=state.likely.error.masked_fill(is_far, torch.inf))
+            )
+        path = pick(last.done, end.next_state(error, tol), state.path)
+        idle = torch.where(last.done, (state.idle + 1) * ~is_new, state.idle)
+        return state._replace(path=path, idle=idle), conflict, is_final, judged
+
+    def _separated(self, before: PathState, path: PathState, last: Iteration, going: Tensor) -> Tensor:
+        wanted = going & last.unmet
+        if not wanted.any():
+            return wanted
+        model, rounding = self.presolved.model, self.presolved.rounding
+        with model.work.timed("certificate"):
+            candidates = (Lagrangian(last.stage).normals(last.evaluation), path.multipliers - before.multipliers)
+            first, second = (separates(model, path.u, candidate, rounding) for candidate in candidates)
+        return wanted & (first | second)
+
+    def _falls(self, before: PathState, path: PathState, last: Iteration, wanted: Tensor) -> Tensor:
+        """The ray is the last move: between two stages, or within one that does not end."""
+        start = torch.where(last.done, before.history.table[:, 0], before.u)
+        is_late = torch.where(last.done, before.history.stages > 0, path.effort.tries > 2)
+        wanted = wanted & is_late & (norm(path.u) > (1 + PATH.gain) * norm(start))
+        if not wanted.any():
+            return wanted
+        with self.stated.work.timed("certificate"):
+            return wanted & falls_without_end(self.stated, path.u, path.u - start)
+
+    def _route(self) -> str:
+        model = self.presolved.model
+        kind = "the penalty path" if model.has_path else "one stage, since the inner level is only constraints"
+        direct, reason = choose_factors(model)
+        return f"{kind}; {'with' if direct else 'at first without'} factors, since {reason}"
+
+
+def _recorded(state: AutoState, finding: Finding, judged: Tensor, size: int) -> tuple[AutoState, Tensor]:
+    """The state with this finding, and the items at which it is the data's last word."""
+    x, is_better = finding.claim.u[:, :size], judged & (finding.error < state.certified.error)
+    is_settled = finding.step <= (CERTIFICATE.allowed * finding.rounding).clamp(min=state.tol).clamp(max=FACES.near)
+    is_inherent = torch.isin(
+        finding.doubt, finding.doubt.new_tensor([Doubt.ROUNDING, Doubt.RANK, Doubt.SADDLE, Doubt.SEPARATELY])
+    )
+    is_final = judged & is_settled & is_inherent
+    keeps_doubt = ~judged | (state.certified.error.isfinite() & ~is_better & ~is_final)
+    return state._replace(
+        certified=pick(is_better, Best(x, finding.error), state.certified),
+        likely=pick(is_final | (judged & finding.conflict), Best(x, state.likely.error), state.likely),
+        doubt=torch.where(keeps_doubt, state.doubt, finding.doubt),
+    ), is_final
