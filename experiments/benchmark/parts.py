@@ -18,7 +18,7 @@ from experiments.benchmark.plan import Plan
 from experiments.benchmark.report import Section, Target, cell, table
 from experiments.benchmark.trials import Entry, Trial, pool
 from experiments.cases.fits import nonnegative_fits
-from experiments.cases.instance import SOLVED, WRONG
+from experiments.cases.instance import SOLVED, WRONG_FACTOR
 from experiments.planted_run import by_kind, describe, run_seed
 
 Pair = tuple[Trial, Trial]
@@ -159,20 +159,33 @@ def layouts(plan: Plan) -> Section:
 
 
 def planted(plan: Plan) -> Section:
+    return _generated(plan, "Problems with planted solutions", "generated problems", is_harder=False, share=0.98)
+
+
+def harder(plan: Plan) -> Section:
+    name = "generated problems in float32 or odd units, with ties, or with no solution"
+    return _generated(plan, "Float32, odd units, ties, and no solution", name, is_harder=True, share=0.9)
+
+
+def _generated(plan: Plan, title: str, name: str, is_harder: bool, share: float) -> Section:
     with pool(min(os.cpu_count() or 1, 1 + plan.planted // 100), partial(torch.set_num_threads, 1)) as processes:
-        records = list(processes.map(partial(run_seed, max_seconds=20.0), range(plan.planted)))
+        records = list(processes.map(partial(run_seed, max_seconds=20.0, is_harder=is_harder), range(plan.planted)))
     solved, wrong = (sum(record[key] for record in records) for key in ("solved", "wrong"))
     target = Target(
-        f"{len(records):,} generated problems",
-        f"at least 98% solved; none `converged` at an error above {WRONG:.0e}",
-        f"{solved / len(records):.1%} solved; {wrong} wrongly `converged`",
-        solved >= 0.98 * len(records) and not wrong,
+        f"{len(records):,} {name}",
+        f"at least {share:.0%} solved; no false status",
+        f"{solved / len(records):.1%} solved; {wrong} false",
+        solved >= share * len(records) and not wrong,
     )
     header, *rows = by_kind(records)
-    body = ["Each gets one thread and at most 20 s.", table([name.capitalize() for name in header], rows)]
-    if solved < len(records):
-        body.append("\n".join(["```", *(describe(record) for record in records if not record["solved"]), "```"]))
-    return Section("Problems with planted solutions", body, [target], records)
+    note = (
+        "Each gets one thread and at most 20 s. Solved means the true status, and an error within the default `tol`. "
+        f"`converged` is false at an error above {WRONG_FACTOR} times `tol`."
+    )
+    body = [note, table([column.capitalize() for column in header], rows)]
+    if wrong:
+        body.append("\n".join(["```", *(describe(record) for record in records if record["wrong"]), "```"]))
+    return Section(title, body, [target], records)
 
 
 def batch(plan: Plan) -> Section:
@@ -222,5 +235,5 @@ def step_cost(plan: Plan) -> Section:
 
 PARTS: dict[str, Callable[[Plan], Section]] = {
     part.__name__: part
-    for part in (suite, plain, programs, least_squares, methods, large, layouts, planted, batch, step_cost)
+    for part in (suite, plain, programs, least_squares, methods, large, layouts, planted, harder, batch, step_cost)
 }

@@ -109,7 +109,8 @@ def _fit(draw: Draw, size: int, dtype: torch.dtype, form: str, rows: bool = Fals
     x, normal = bounds.point / column_units, (draw.normal(height) @ base + bounds.normal) * column_units
     center = x + normal * np.linalg.norm(x) / np.linalg.norm(normal)
     A, b, center, low, high = (
-        torch.tensor(part, dtype=dtype) for part in (A, b, center, bounds.low / column_units, bounds.high / column_units)
+        torch.tensor(part, dtype=dtype)
+        for part in (A, b, center, bounds.low / column_units, bounds.high / column_units)
     )
     draw.notes += [form, f"rows={np.ptp(np.log10(row_units)):.0f}", f"columns={np.ptp(np.log10(column_units)):.0f}"]
     inner = tb.Minimize(_loss(form, A, b), *([] if box == "free" else [tb.Box(low, high)]))
@@ -201,7 +202,9 @@ def _scaled_program(draw: Draw, size: int) -> _Built:
     scaled = tb.Box(units.numpy() * rows.term.low, units.numpy() * rows.term.high)
     matrix = units[:, None] * torch.tensor(matrix_of(rows.map, size))
     center = level.point + level.normal * np.linalg.norm(level.point) / np.linalg.norm(level.normal)
-    return _Built(tb.Bilevel(tb.Minimize(tb.SquaredDistance(center)), tb.Minimize(cost, box, scaled.at(matrix))), level.point)
+    return _Built(
+        tb.Bilevel(tb.Minimize(tb.SquaredDistance(center)), tb.Minimize(cost, box, scaled.at(matrix))), level.point
+    )
 
 
 def _conflict(draw: Draw, size: int) -> _Built:
@@ -239,7 +242,8 @@ def _no_minimiser(draw: Draw, size: int) -> _Built:
     labels = np.sign(features @ ray)
     features += 0.3 * np.outer(labels, ray / np.linalg.norm(ray))
     A, b, cost, features, labels = (
-        torch.tensor(part, dtype=dtype) for part in (A, A @ draw.rng.integers(0, 5, size), draw.unit() * cost, features, labels)
+        torch.tensor(part, dtype=dtype)
+        for part in (A, A @ draw.rng.integers(0, 5, size), draw.unit() * cost, features, labels)
     )
     levels = {
         "program": (_LEAST_NORM, tb.Minimize(tb.Linear(cost), tb.Box(0.0, torch.inf), tb.Box(b, b).at(A))),

@@ -9,22 +9,25 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchbilevel.auto.certificate.claim import Claim
 from torchbilevel.auto.certificate.findings import Doubt, Finding
 from torchbilevel.auto.certificate.judge import Certificate
 from torchbilevel.auto.settings import FACES
 from torchbilevel.core.vectors import finite, pick
 
 
-def refine(certificate: Certificate, claim: Claim, going: Tensor, tol: float) -> Finding:
-    """The best finding, or the last where none passed every test."""
-    best = last = certificate.judge(claim, going, tol)
+def refine(certificate: Certificate, first: Finding, going: Tensor, tol: float) -> Finding:
+    """The best finding from `first` on, or the last where none passed every test."""
+    best = last = first
     improved, fewest, setbacks = going, last.wrong_rows, torch.zeros_like(last.wrong_rows)
-    for _ in range(FACES.most_rounds - 1):
+    for count in range(FACES.most_rounds - 1):
         if last.successor is None:
             break
         going = going & improved & (best.error > tol) & ~best.conflict & finite(last.successor.u)
-        going = going & ((last.doubt == Doubt.FACE) | (last.step > last.rounding) | ~last.step.isfinite())
+        # Far from the solution the rounding is larger, so the first step is always worth taking.
+        if count:
+            going = going & ((last.doubt == Doubt.FACE) | (last.step > last.rounding) | ~last.step.isfinite())
+        if certificate.model.has_parts:
+            going = going & ((last.step <= FACES.farthest) | ~last.step.isfinite())
         if not going.any():
             break
         try:

@@ -73,7 +73,9 @@ class Search:
         if not self.certificate.can_decompose(claim):
             return state
         # The step from zero is the solution itself, to the last digits that x0 would cost.
-        finding = refine(self.certificate, claim._replace(u=0 * u), going, state.tol)
+        finding = refine(
+            self.certificate, self.certificate.judge(claim._replace(u=0 * u), going, state.tol), going, state.tol
+        )
         self.note = Note(
             "linear algebra alone, since no term has a kink or an inequality", "decomposition", None, going
         )
@@ -132,20 +134,21 @@ class Search:
         model, likely = self.presolved.model, state.likely
         end, conflict = StageEnd(self.presolved, state.path, last), torch.zeros_like(offering)
         claim, error, believed, is_final = end.claim, end.estimate, end.estimate <= state.tol, conflict
-        # Newton's step can finish a rough claim, but residuals can only confirm an exact one.
+        # Newton's step can finish a rough claim. Residuals, and steps on resolvents, can only confirm an exact one.
         is_ripe = believed | last.spent | (not model.has_path) | (state.idle > 1)
-        judged = offering & (is_ripe | self.certificate.can_decompose(claim))
+        judged = offering & (is_ripe | (not model.proximal_parts and self.certificate.can_decompose(claim)))
         x = claim.u[:, : model.size]
         has_moved = believed & (norm(x - likely.x) > CERTIFICATE.allowed * state.tol * norm(x))
         is_new = (error < likely.error) | has_moved
         state = state._replace(likely=pick(last.done & is_new, Best(x, error), likely))
         if judged.any():
-            finding = refine(self.certificate, claim, judged, state.tol)
+            first = self.certificate.judge(claim, judged, state.tol)
+            finding = refine(self.certificate, first, judged, state.tol)
             state, is_final = _recorded(state, finding, judged, model.size)
             refused = judged & (believed | (not model.has_path)) & (finding.error > state.tol)
             state, conflict = state._replace(refusals=state.refusals + refused), finding.conflict & judged
             # A long step shows a plateau, from which the path has yet to move.
-            is_far = judged & (finding.step > FACES.near) & (finding.rounding < FACES.near)
+            is_far = judged & (first.step > (CERTIFICATE.allowed * first.rounding).clamp(min=FACES.near))
             error, is_new = error.masked_fill(is_far, torch.inf), is_new | is_far
             state = state._replace(
                 likely=state.likely._replace(error=state.likely.error.masked_fill(is_far, torch.inf))

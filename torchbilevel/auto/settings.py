@@ -28,6 +28,8 @@ class CERTIFICATE:
     allowed, significant = 10.0, 100.0
     # At a minimum as flat as (x − 1)⁴, Newton's step is a third of the error.
     step_factor = 3.0
+    # That covers steps which shrink by this factor.
+    contraction = 1 - 1 / step_factor
     # Equations that depend on each other may disagree by this much, as sums taken in another order do.
     agreement = 1e-11
     # A function's rounding is measured at points this power of the rounding unit away: far enough to round
@@ -70,6 +72,8 @@ class FACES:
     patience = 2
     # A point that is settled to within this share gains nothing from the path, if rounding is all that is left.
     near = 1e-2
+    # A step of so many times the length of x has left the region in which curved terms are as linearised.
+    farthest = 30.0
 
 
 class FACTORS:

@@ -22,8 +22,9 @@ _PASS = 1e-5
 _MOST_PASSES = 7
 # Up to this size every direction is probed. Above it, random ones are, and ever more while all of them show curvature.
 _SMALL, _FIRST_PROBES, _SPARE_PROBES = 200, 96, 8
-# The probes on which rounding is measured, and the factor by which curvature must exceed what they show.
-_ROUNDING_PROBES, _MARGIN = 4, 3.0
+# The probes on which rounding is measured, and the factor by which curvature must exceed what they show. The rounding
+# that is stored in a matrix such as AᵀA is several times that of a product with it.
+_ROUNDING_PROBES, _MARGIN = 4, 10.0
 
 
 class TooLarge(Exception):

@@ -79,7 +79,9 @@ def rounding(frame: Frame, levels: list[LocalLevel], claim: Claim, solved: Solut
             gradient = gradient + levels[-2].product_rounding(shifts)
         terms = _root_sum(level.squares[:, None] * side.residual, side.gradient, side.held, side.carried, side.drawn)
         given = claim.multipliers[number]
-        first = _root_sum(level.squares * (z - level.center), level.gradient, given.held, given.carried)
+        # Rows are fitted by their residuals, so the first gradient of their squares is never formed.
+        squares = level.squares * (not isinstance(frame.blocks[number], Rows))
+        first = _root_sum(squares * (z - level.center), level.gradient, given.held, given.carried)
         own = stack.adjoint_sizes(unit * terms[:, 0] + EPS * first)[:, None] * noise[..., : stack.n].flip(2)
         missed = torch.zeros_like(z)
         if level.parts:

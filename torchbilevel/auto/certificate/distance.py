@@ -16,7 +16,7 @@ from torchbilevel.auto.certificate.signs import Signs, check_signs
 from torchbilevel.auto.model.placed import INNER, OUTER
 from torchbilevel.auto.model.rows import Model
 from torchbilevel.auto.settings import CERTIFICATE
-from torchbilevel.core.vectors import EPS, dot, finite, norm, ratio, some
+from torchbilevel.core.vectors import EPS, dot, norm, ratio, some
 from torchbilevel.linalg.range_space import RangeSpace
 
 
@@ -43,18 +43,22 @@ def measure(model: Model, claim: Claim, size: Tensor, tol: float, earlier: Frame
     signs = check_signs(model, levels, claim, solved, noise)
     step, zero = solved.step[:, 0], torch.zeros_like(size)
     parts, missed = _proximal_parts(model, levels, claim, step)
-    missed = missed + norm(noise.step[:, -1, : model.size])
+    unforeseen, uncertain = norm(noise.step[:, -1, : model.size]), size_of(noise.step[:, :-1])
+    missed = missed + unforeseen
+    # Unless the next step is shorter, this one says nothing of the distance (Deuflhard 2004).
+    contracts = unforeseen <= CERTIFICATE.contraction * norm(step) + CERTIFICATE.allowed * norm(uncertain)
     marginal, outer_scale = zero, zero
     if last == OUTER and (model.has_plain_inner or signs.marginal.any()):
-        outer_scale = model.scale(OUTER, z).over(size)
-        marginal = _marginal_multipliers(model, signs, noise, outer_scale)
+        outer = model.scale(OUTER, z)
+        outer_scale = outer.over(size)
+        marginal = _marginal_multipliers(model, signs, noise, outer.curvature.where(outer.curvature > 0, outer_scale))
         missed = missed + _witness_error(model, levels, claim, solved, outer_scale)
     doubt = first_doubt(
-        (Doubt.STEP, ~finite(step)),
         (Doubt.FACE, some(signs.wrong)),
+        (Doubt.STEP, ~contracts),
+        (Doubt.RANK, frame.doubtful.expand_as(size)),
         (Doubt.SLOPE, _has_slope(frame, levels, solved, noise)),
         (Doubt.SADDLE, _is_saddle(frame, levels, claim, outer_scale)),
-        (Doubt.RANK, frame.doubtful.expand_as(size)),
     )
     shift = solved.sides[-1].shift[:, 0]
     multipliers = [
@@ -70,7 +74,7 @@ def measure(model: Model, claim: Claim, size: Tensor, tol: float, earlier: Frame
         error=claim.error if model.proximal_parts else zero,
     )
     wrong_rows = signs.wrong.sum(dim=1, keepdim=True)
-    return Distance(frame, step, size_of(noise.step[:, :-1]), missed, marginal, doubt, wrong_rows, successor)
+    return Distance(frame, step, uncertain, missed, marginal, doubt, wrong_rows, successor)
 
 
 def _has_slope(frame: Frame, levels: list[LocalLevel], solved: Solution, noise: Solution) -> Tensor:
@@ -131,8 +135,8 @@ def _witness_error(
     return (claim.nearness * norm(claim.shift[:, :n])).maximum(found.minimum(unbalanced))
 
 
-def _marginal_multipliers(model: Model, signs: Signs, noise: Solution, outer_scale: Tensor) -> Tensor:
+def _marginal_multipliers(model: Model, signs: Signs, noise: Solution, resistance: Tensor) -> Tensor:
     """If a row is let go, x moves by no more than its multiplier can push it against the outer level."""
     samples = noise.sides[OUTER].held[:, :-1]
     alone, together = (norm(size_of(model.stack.adjoint(y))) for y in (samples * signs.marginal[:, None], samples))
-    return ratio(alone.minimum(together), outer_scale)
+    return ratio(alone.minimum(together), resistance)

@@ -9,6 +9,8 @@ from torchbilevel.auto.model.rows import Model
 from torchbilevel.auto.settings import CERTIFICATE
 from torchbilevel.core.vectors import EPS, dot, norm, ratio, some
 
+_FLOAT32 = torch.finfo(torch.float32)
+
 
 def falls_without_end(model: Model, u: Tensor, direction: Tensor) -> Tensor:
     """Along `direction` from u, or along its larger entries. The levels before the one that falls must stay level."""
@@ -72,7 +74,9 @@ class _Ray:
                 slope = slope + term.weight * dot(gradient, dz[:, rows])
                 # An operator that is no gradient rules out solutions only by an angle that stays open.
                 share = max(model.setting.function_eps, self.eps, CERTIFICATE.unrefined * (not function.is_gradient))
-                error = CERTIFICATE.allowed * (share * gradient.abs() + (narrow - gradient).abs())
+                # What underflows in float32 is small, not uncertain.
+                lost = (narrow - gradient).abs() * (gradient.abs() > _FLOAT32.tiny / _FLOAT32.eps)
+                error = CERTIFICATE.allowed * (share * gradient.abs() + lost)
                 rounding = rounding + term.weight * dot(error, dz[:, rows].abs())
         for rows, prox, term in model.proximal_parts:
             if term.level == index and not prox.is_set:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel.auto.certificate.claim import Claim, Face, Multipliers
+from torchbilevel.auto.certificate.correction import size_of
 from torchbilevel.auto.certificate.distance import measure
 from torchbilevel.auto.certificate.findings import Doubt
 from torchbilevel.auto.model.assembly import assemble
@@ -28,31 +29,52 @@ class Separately(NamedTuple):
     conflict: Tensor
 
 
+class Miss(NamedTuple):
+    """How far each entry of T x is from a condition's own solutions, and how far it may be."""
+
+    length: Tensor
+    allowed: Tensor
+
+
 def check_separately(statement: Statement, u: Tensor, size: Tensor, uncertainty: Tensor, tol: float) -> Separately:
     """`uncertainty` is a length: how far u may be from the solution of the sum."""
     doubtful = conflict = torch.zeros_like(size, dtype=torch.bool)
-    x = u[:, : statement.setting.size]
+    x, uncertainty = u[:, : statement.setting.size], uncertainty + CERTIFICATE.least_residual * size
     for member in [] if statement.is_single else statement.members:
         z = member.block.map.forward(x)
-        slack = member.gain * CERTIFICATE.allowed * (uncertainty + CERTIFICATE.least_residual * size)
-        if member.copy is not None:
-            miss, allowed = (z - member.gain * u[:, member.copy]).abs(), slack
-        else:
-            miss, rounding = _miss(statement, member, x, member.gain * size, slack, tol)
-            allowed = slack + CERTIFICATE.allowed * rounding
-        doubtful = doubtful | some(~(miss <= allowed + tol * z.abs()))
-        conflict = conflict | some(miss > CERTIFICATE.allowed * allowed + tol * z.abs())
+        slack = member.gain * CERTIFICATE.allowed * uncertainty
+        misses = [] if member.copy is None else [Miss((z - member.gain * u[:, member.copy]).abs(), slack)]
+        if member.block.has_resolvent:
+            misses.append(_natural_residual(statement, member, x, uncertainty))
+            misses += _newton_step(statement, member, z, member.gain * size, slack, tol)
+        for miss, allowed in misses:
+            doubtful = doubtful | some(~(miss <= allowed + tol * z.abs()))
+            conflict = conflict | some(miss > CERTIFICATE.allowed * allowed + tol * z.abs())
     return Separately(doubtful, conflict)
 
 
-def _miss(
-    statement: Statement, member: Member, x: Tensor, size: Tensor, slack: Tensor, tol: float
-) -> tuple[Tensor, Tensor]:
-    """How far each entry of T x is from the condition's own solutions, and the rounding of that."""
-    block, z = member.block, member.block.map.forward(x)
-    gradient, length = block.operator(z), ratio(torch.ones_like(size), statement.curvature(block, member.gain, x), 1.0)
-    # This shows a miss too, but understates it by the condition number.
-    natural = (z - block.resolvent(z - length * gradient, length)).abs()
+def _natural_residual(statement: Statement, member: Member, x: Tensor, uncertainty: Tensor) -> Miss:
+    """It understates a miss by the condition number, but it allows each entry only what x can do to that entry."""
+    block, space = member.block, statement.problem.layout
+    length = ratio(torch.ones_like(uncertainty), statement.curvature(block, member.gain, x), 1.0)
+
+    def residual(z: Tensor) -> Tensor:
+        return z - block.resolvent(z - length * block.operator(z), length)
+
+    z = block.map.forward(x)
+    here, moves = (
+        residual(z),
+        [block.map.forward(uncertainty * space.probe(seed)) for seed in range(CERTIFICATE.samples)],
+    )
+    changes = [move.abs() + (residual(z + move) - here).abs().nan_to_num(0.0) for move in moves]
+    return Miss(here.abs(), CERTIFICATE.allowed * size_of(torch.stack(changes, dim=1)))
+
+
+def _newton_step(
+    statement: Statement, member: Member, z: Tensor, size: Tensor, slack: Tensor, tol: float
+) -> list[Miss]:
+    """The step from z = T x to the condition's own solutions, unless it is too large to decompose."""
+    block, gradient = member.block, member.block.operator(z)
     space = block.map.target.shaped(z.shape[1])
     terms = statement.placed(block.pieces, Select(slice(0, space.size), space), INNER, torch.ones_like(size[:1]), z)
     model = assemble(space, terms, statement.setting._replace(size=space.size))
@@ -71,5 +93,5 @@ def _miss(
                 break
             claim = claim._replace(face=found.successor.face, multipliers=found.successor.multipliers).snapped(model)
     except TooLarge:
-        return natural, torch.zeros_like(natural)
-    return natural.maximum(miss), found.rounding + found.missed
+        return []
+    return [Miss(miss, slack + CERTIFICATE.allowed * (found.rounding + found.missed))]

@@ -21,11 +21,12 @@ def separates(model: Model, u: Tensor, multipliers: Tensor, rounding: Tensor | f
     ]
     # What the objectives add to the multipliers does not grow with them.
     least = CERTIFICATE.unrefined * largest(torch.cat(lengths, dim=1))
-    rows, others = _normal(model, rows * (lengths[0] > least)), torch.zeros_like(z)
+    rows, others, other_sizes = _normal(model, rows * (lengths[0] > least)), torch.zeros_like(z), torch.zeros_like(z)
     support = sizes = torch.zeros_like(least)
     for part, y, length in zip(model.proximal_parts, parts, lengths[1:], strict=True):
         normal, point = _supported(part, z[:, part.rows], y * (length > least), model.setting.guessed_length)
         others[:, part.rows] += normal
+        other_sizes[:, part.rows] += normal.abs()
         support, sizes = support + dot(normal, point), sizes + dot(normal.abs(), point.abs())
     exact = max(EPS * model.row_count, model.setting.data_eps, stack.eps) * CERTIFICATE.allowed
     try:
@@ -42,11 +43,10 @@ def separates(model: Model, u: Tensor, multipliers: Tensor, rounding: Tensor | f
     rows = _normal(model, torch.cat([-total * is_bounded, rows[:, n:]], dim=1))
     bounds = torch.where(rows > 0, model.high, model.low).where(rows != 0, 0.0)
     support = support + dot(rows, bounds)
-    sizes = sizes + dot(rows.abs(), bounds.abs()) + dot(rows.abs() + others.abs(), stack.forward_sizes(u))
-    cancels = (total + rows[:, :n]).abs() <= exact * stack.adjoint_sizes(rows.abs() + others.abs())
-    if parts:
-        # A resolvent knows no entries, only lengths.
-        cancels = norm(total + rows[:, :n]) <= exact * norm(stack.adjoint_sizes(rows.abs() + others.abs()))
+    sizes = sizes + dot(rows.abs(), bounds.abs()) + dot(rows.abs() + other_sizes, stack.forward_sizes(u))
+    left, terms = total + rows[:, :n], stack.adjoint_sizes(rows.abs() + other_sizes)
+    # A resolvent knows no entries, only lengths.
+    cancels = norm(left) <= exact * norm(terms) if parts else left.abs() <= exact * terms
     gap = max(exact, CERTIFICATE.agreement) + rounding
     return cancels.all(dim=1, keepdim=True) & (-support > gap * sizes)
 

@@ -9,7 +9,6 @@ import torch
 
 import torchbilevel as tb
 from experiments.cases.planted import planted
-from torchbilevel.auto import conditions, method, multipliers
 
 LEAST_NORM = tb.Minimize(tb.SquaredDistance())
 
@@ -27,15 +26,6 @@ def sparse(rows, columns, entries=6):
 def assert_solved(result, expected):
     assert result.status == "converged"
     assert np.linalg.norm(result.x.numpy() - expected) <= 1e-6 * np.linalg.norm(expected)
-
-
-@pytest.fixture
-def no_factors(monkeypatch):
-    """Small problems take the routes of those that are too large to factor."""
-    monkeypatch.setattr(method, "factors_are_cheap", lambda model: False)
-    monkeypatch.setattr(multipliers, "factors_are_possible", lambda model: False)
-    monkeypatch.setattr(method, "project", lambda *_: None)
-    monkeypatch.setattr(conditions, "reduce_fit", lambda *_: None)
 
 
 @pytest.mark.parametrize(
