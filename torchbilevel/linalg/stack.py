@@ -68,6 +68,18 @@ class Stack:
         stack.maps = self._given
         return stack
 
+    @cached_property
+    def inexact(self) -> Stack:
+        """For its sizes alone: the stack without the entries that no rounding has touched, such as 0, 1 and 0.5."""
+        stack = copy.copy(self)
+        if self.is_sparse:
+            squares = self.matrix.power(2)
+            squares.data *= _is_long(torch.from_numpy(self.matrix.data)).numpy()
+            stack.squared = Sparse(squares, self.space)
+        elif self.matrix is not None:
+            stack.squared = Dense(self.matrix.square() * _is_long(self.matrix), self.space)
+        return stack
+
     def forward(self, u: Tensor) -> Tensor:
         """S u, for one vector an item or for several: (batch, k, n). So too the other products."""
         return torch.cat([u, self.mapped(u)], dim=-1) if self.maps else u
@@ -159,6 +171,11 @@ class Stack:
         if self.matrix is None:
             return None
         return Sparse(self.matrix.power(2), self.space) if self.is_sparse else Dense(self.matrix.square(), self.space)
+
+
+def _is_long(entries: Tensor) -> Tensor:
+    """Whether a number has more bits than bfloat16 keeps. Of rounded float32 numbers, one in 65,000 has not."""
+    return entries.bfloat16().to(entries.dtype) != entries
 
 
 def _each(function: LinearFunction, vectors: Tensor) -> Tensor:

@@ -15,6 +15,8 @@ _SCALING_ROUNDS = 8
 DOUBT = 10.0
 # What cancellation leaves of numbers near one in float64, as in cos(π/2) or in a constant column less its mean.
 _RESIDUE = 1e-14
+# Entries this large do not come from numbers near one.
+_RAW = 100.0
 
 
 class Subspace(NamedTuple):
@@ -57,10 +59,12 @@ def is_uneven(sizes: Tensor, eps: float) -> Tensor:
 def without_residue(matrix: Tensor, eps: float) -> tuple[Tensor, Tensor]:
     """The matrix without rows and columns that hold only rounding, and whether they could be data in small units.
 
-    They are negligible both beside the largest entry and beside one. In float32 that is not small enough to be sure.
+    They are negligible both beside the largest entry and beside one. In float32 that is not small enough to be sure,
+    unless other entries show that the matrix is in raw units.
     """
     rows, columns = (torch.linalg.vector_norm(matrix, torch.inf, dim=dim, keepdim=True) for dim in (2, 1))
-    least = max(_RESIDUE, 4 * eps) * largest(columns).clamp(max=10)
+    most = largest(columns)
+    least = (4 * eps * (most < _RAW).to(most.dtype)).clamp(min=_RESIDUE) * most.clamp(max=10)
     sizes = torch.cat([rows.mT, columns], dim=2)
     residue = (sizes > 0) & (sizes <= least)
     if not residue.any():

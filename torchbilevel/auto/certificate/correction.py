@@ -63,17 +63,16 @@ def rounding(frame: Frame, levels: list[LocalLevel], claim: Claim, solved: Solut
     """
     model, stack, z = frame.model, frame.model.stack, levels[0].z
     noise = stack.space.noise(1, CERTIFICATE.samples, z.shape[1], seed=7).expand(len(z), -1, -1)
-    unit, sizes, step = rounding_unit(model.setting.data_eps), stack.forward_sizes(claim.u), solved.step[:, 0]
+    unit, step = rounding_unit(model.setting.data_eps), solved.step[:, 0]
     # The unknowns themselves are not data, and are held in float64.
-    units = torch.full_like(z[:1], unit)
-    units[:, : stack.n] = EPS
+    is_mapped, is_narrow = torch.arange(z.shape[1], device=z.device) >= stack.n, unit > EPS
+    errors = EPS * stack.forward_sizes(claim.u)
+    errors = errors + unit * stack.inexact.forward_sizes(claim.u) * is_mapped if is_narrow else errors
     sides = []
     for number, (level, side) in enumerate(zip(levels, solved.sides, strict=True)):
         noise = noise.roll(1, dims=2).flip(1)
-        residual = (units * sizes + unit * level.center.abs())[:, None] * noise
-        gradient = level.gradient_rounding(noise) + level.parts_product(
-            (units * sizes * ~_own(z, stack.n))[:, None] * noise
-        )
+        residual = (errors + unit * level.center.abs())[:, None] * noise
+        gradient = level.gradient_rounding(noise) + level.parts_product((errors * is_mapped)[:, None] * noise)
         if side.shift.any():
             shifts = stack.forward(side.shift) * (1 + EPS**0.5 * noise[..., :1])
             gradient = gradient + levels[-2].product_rounding(shifts)
@@ -82,7 +81,11 @@ def rounding(frame: Frame, levels: list[LocalLevel], claim: Claim, solved: Solut
         # Rows are fitted by their residuals, so the first gradient of their squares is never formed.
         squares = level.squares * (not isinstance(frame.blocks[number], Rows))
         first = _root_sum(squares * (z - level.center), level.gradient, given.held, given.carried)
-        own = stack.adjoint_sizes(unit * terms[:, 0] + EPS * first)[:, None] * noise[..., : stack.n].flip(2)
+        own = EPS * stack.adjoint_sizes(terms[:, 0] + first)
+        own = own + unit * stack.inexact.adjoint_sizes(terms[:, 0]) if is_narrow else own
+        own = own[:, None] * noise[..., : stack.n].flip(2)
+        # A slope or a weight is data too, behind whatever map.
+        gradient = gradient + unit * is_mapped * side.gradient * noise.flip(1)
         missed = torch.zeros_like(z)
         if level.parts:
             end = model.within_bounds(claim.u + step)
@@ -91,7 +94,7 @@ def rounding(frame: Frame, levels: list[LocalLevel], claim: Claim, solved: Solut
         gradient = torch.cat([gradient, missed.nan_to_num(0.0, 0.0, 0.0)[:, None]], dim=1)
         residual, own, zero = _one_more(residual), _one_more(own), torch.zeros_like(gradient)
         sides.append(Side(residual, gradient, own, zero, zero, torch.zeros_like(own), zero))
-    gaps = (units * sizes + unit * claim.face.value.abs()) * claim.face.pinned
+    gaps = (errors + unit * claim.face.value.abs()) * claim.face.pinned
     return _solve(frame, levels, _one_more(gaps[:, None] * noise), sides, passes=1)
 
 
@@ -167,10 +170,6 @@ def _balanced(frame: Frame, earlier: list[LocalLevel], level: LocalLevel, side: 
     if frame.constraints is not None:
         side = side._replace(held=side.held + frame.constraints.multipliers(frame.down(_total(frame, side, level))))
     return side
-
-
-def _own(z: Tensor, n: int) -> Tensor:
-    return torch.arange(z.shape[1], device=z.device) < n
 
 
 def _root_sum(*terms: Tensor) -> Tensor:
