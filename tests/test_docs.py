@@ -1,8 +1,10 @@
 """The README and the docs are run as written: a page's blocks in order, in an empty folder.
 
 A block that follows the line `<!-- not run -->` is left out. One that follows `<!-- file: PATH -->` is saved there.
+A command that is meant to find no answer says so in a comment: `# ends as inconsistent`.
 """
 
+import json
 import re
 import shlex
 import sys
@@ -26,7 +28,22 @@ def commands_in(block):
             words = shlex.split(line, comments=True)[1:]
             needed = [match[1] for match in map(NEEDS.search, words) if match]
             if all(Path(name).exists() for name in needed):
-                yield words
+                yield words, line.partition("# ends as ")[2].split()
+
+
+def assert_succeeds(words, announced, capsys):
+    """A run may end without an answer only as the page says, or by a budget that is given or a published method's."""
+    before = set(Path().rglob("result.json"))
+    code, (printed, errors) = main(words), capsys.readouterr()
+    report = f"torchbilevel {shlex.join(words)}\n{printed}{errors}"
+    records = [json.loads(file.read_text("utf-8")) for file in set(Path().rglob("result.json")) - before]
+    has_budget = any(word.startswith(("max_iter=", "max_seconds=")) for word in words)
+    unsolved = [record for record in records if record["status"] not in ("converged", "stopped")]
+    assert code == bool(unsolved) and "Traceback" not in errors, report
+    for record in unsolved:
+        budgets = ["max_iter", "max_seconds"] if has_budget or record["method"] != "auto" else []
+        assert record["status"] in (announced or budgets), report
+    assert unsolved or not announced, report
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
@@ -46,10 +63,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
             # The empty lines make a traceback point at the page's own line.
             exec(compile("\n" * text.count("\n", 0, match.start(3)) + block, str(page), "exec"), vars(module))
         elif not mark and language == "sh":
-            for words in commands_in(block):
-                # An example may run out of its budget, but not be refused or crash.
-                code, errors = main(words), capsys.readouterr().err
-                assert code in (0, 1) and "Traceback" not in errors, f"torchbilevel {shlex.join(words)}\n{errors}"
+            for words, announced in commands_in(block):
+                assert_succeeds(words, announced, capsys)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())

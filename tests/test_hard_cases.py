@@ -1,6 +1,7 @@
 """Failures that users have met in other solvers, or that the mathematics invites.
 
-The outer problem is ½‖x‖² unless a test names another. "Honest" means the right answer, or no claim of success.
+The outer problem is ½‖x‖² unless a test names another. "Honest" means the right answer, or no claim of success from a
+run that has neither broken down nor lost ground.
 """
 
 import gc
@@ -19,9 +20,12 @@ SUM = torch.ones(1, 2, dtype=torch.float64)
 QUARTER_TURN = torch.tensor([[0.0, -1.0], [1.0, 0.0]], dtype=torch.float64)
 
 
-def assert_honest(result, answer):
-    assert result.x.isfinite().all()
-    assert not result.converged or (result.x - answer).norm() <= 1e-5 * answer.norm()
+def assert_honest(result, answer, otherwise, within):
+    """Solved, or else ended with the status `otherwise`, no farther from the answer than `within`."""
+    if result.converged:
+        assert_solved(result, answer, 1e-5)
+    else:
+        assert result.status == otherwise and (result.x - answer).norm() <= within, result
 
 
 def runs(method, first, x0, center=0.0, **options):
@@ -50,7 +54,7 @@ def test_a_start_that_solves_the_inner_level_is_not_taken_for_the_answer():
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_is_honest_from_an_inner_solution(method):
     for result in runs(method, 1.0, vector(1, 5), max_iter=30):
-        assert_honest(result, vector(1, 0))
+        assert_honest(result, vector(1, 0), "max_iter", within=5)
 
 
 @pytest.mark.parametrize("plain", [False, True], ids=["declared", "plain"])
@@ -76,8 +80,7 @@ def test_a_start_at_the_answer_gives_no_zero_over_zero(method):
             assert_solved(result, vector(1, 0))
     # Here only the inner ones are zero, and a published method's outer step may leave the answer for a while.
     for result in runs(method, 1.0, vector(1, 0), max_iter=10):
-        assert result.status != "non_finite"
-        assert_honest(result, vector(1, 0))
+        assert_honest(result, vector(1, 0), "max_iter", within=1)
 
 
 def test_auto_keeps_an_answer_that_it_starts_at():
@@ -158,7 +161,7 @@ def test_a_hinge_is_not_treated_as_least_squares(center, answer, x0):
 @pytest.mark.parametrize("x0", [(0, 0), (1, 5), (3, 4)])
 def test_a_flat_inner_minimum_is_reported_honestly(x0):
     result = tb.solve(least_norm(tb.Minimize(lambda x: (x[0] - 1) ** 4)), vector(*x0))
-    assert_honest(result, vector(1, 0))
+    assert_honest(result, vector(1, 0), "stalled", within=1e-3)
     assert (result.x - vector(1, 0)).norm() < 1e-2
 
 

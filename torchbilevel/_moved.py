@@ -16,6 +16,8 @@ _MOVED = {
 def register() -> None:
     for former, homes in _MOVED.items():
         module = sys.modules[f"torchbilevel.{former}"] = ModuleType(f"torchbilevel.{former}")
+        parent, _, name = f"torchbilevel.{former}".rpartition(".")
+        setattr(sys.modules[parent], name, module)
         for home in homes:
             names = vars(sys.modules[f"torchbilevel.{home}"])
             vars(module).update({name: value for name, value in names.items() if not name.startswith("_")})

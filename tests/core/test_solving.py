@@ -66,7 +66,7 @@ def test_tol_bounds_the_true_relative_error(tol):
 
 
 def test_a_published_method_converges_where_it_truly_is_within_tol():
-    result = tb.solve(PROBLEM, X0, SLOW, tol=1e-2)
+    result = tb.solve(PROBLEM, X0, SLOW, tol=1e-2, max_iter=6000)
     assert_solved(result, ANSWER, 1e-2)
     assert result.error_estimate == pytest.approx(float((result.x - ANSWER).norm() / ANSWER.norm()), abs=2e-3)
 

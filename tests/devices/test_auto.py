@@ -87,7 +87,7 @@ def test_the_read_backs_do_not_grow_with_the_batch(device):
             result = tb.solve(gallery.problem("lasso", data), data.x0, batched=True)
             counts.append(record.waits.total())
             assert result.converged.all()
-            assert counts[-1] <= 60 * result.iterations.max()
+            assert counts[-1] <= 250
     assert counts[0] == counts[1]
 
 

@@ -51,8 +51,6 @@ def test_every_torch_function_that_the_package_names_has_a_cuda_kernel():
         for node in ast.walk(ast.parse(file.read_text("utf-8"))):
             if isinstance(node, ast.Attribute) and (path := ast.unparse(node)).startswith("torch."):
                 named.add(path.removeprefix("torch.").removeprefix("nn.functional.").replace(".", "_"))
-    # Only CPU tensors reach this one, as the runs on the guest device show.
-    named.remove("linalg_lstsq")
     overloads = [name for name in table() if name.partition(".")[0] in named]
     assert {"linalg_vector_norm", "where.self"} <= set(overloads)
     assert named & {name.partition(".")[0] for name in overloads} == {

@@ -42,6 +42,8 @@ def pick(which: Tensor, new: _Fields, old: _Fields) -> _Fields:
     """The new fields for some items, and the old ones for the rest."""
 
     def blend(new: Any, old: Any) -> Any:
+        if old is None:
+            return new
         if isinstance(new, tuple):
             return type(new)(*map(blend, new, old))
         if isinstance(new, list):

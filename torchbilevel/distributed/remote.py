@@ -65,6 +65,8 @@ class Blocks(Condition):
 
 
 class _StandIn:
+    is_opaque = True
+
     def __init__(self, channel: Channel, key: tuple[int, ...], facts: dict[str, Any]) -> None:
         self._channel, self._key = channel, key
         vars(self).update(facts)

@@ -59,7 +59,7 @@ class RangeSpace:
         for _ in range(_MOST_PASSES):
             if not (self.rest.rank < free.sum(dim=1, keepdim=True)).any():
                 break
-            values, directions, noise = self._probed(floor)
+            values, directions, noise = self._probed(floor, symmetric)
             noise = _MARGIN * noise + floor
             kept = values > (_PASS * values[:, :1]).maximum(DOUBT * noise)
             self.doubtful = ~kept[:, :1] & (values[:, :1] > noise)
@@ -67,15 +67,15 @@ class RangeSpace:
             if not rank:
                 break
             values, directions = (values * kept)[:, :rank], (directions * kept[..., None])[:, :rank]
-            # The decomposition turns each direction a little, and so leaves a trace of its curvature behind.
-            error = EPS * free.shape[1] ** 0.5 * values[:, :1].maximum(whole * (not found))
-            floor = floor + _MARGIN * norm(ratio(error**2, values))
-            self.rest = self.rest.without(directions, ratio(noise + error, values))
+            # Rounding turns each direction a little, and so leaves a trace of its curvature behind.
+            error = noise + EPS * free.shape[1] ** 0.5 * values[:, :1].maximum(whole * (not found))
+            floor = floor + norm(ratio(error**2, values))
+            self.rest = self.rest.without(directions, ratio(error, values))
             found.append(self.rest.normals[:, -rank:])
             sizes.append(values)
         self._factor(found, sizes, symmetric)
 
-    def _probed(self, floor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _probed(self, floor: Tensor, symmetric: bool) -> tuple[Tensor, Tensor, Tensor]:
         """The singular values and directions of what is left, and the size of its rounding."""
         free, project, n = self._free, self.rest.project, self._free.shape[1]
         noise = project(self._rounding(project(self._draw(_ROUNDING_PROBES))))
@@ -84,6 +84,9 @@ class RangeSpace:
         while True:
             probes = torch.diag_embed(free.to(noise.dtype)) if count >= n else self._draw(count) / count**0.5
             images = project(self._product(project(probes))).nan_to_num(0.0, 0.0, 0.0)
+            if symmetric and count >= n:
+                # Long sums of equal numbers round with a bias, which random probes do not show.
+                noise = noise.maximum(norm((images - images.mT).flatten(1)))
             directions, values, _ = heavy(
                 lambda images=images: torch.linalg.svd(images.mT, full_matrices=False),  # type: ignore[misc]
                 4 * images.numel() * min(count, n),

@@ -104,6 +104,13 @@ class Stack:
             return (own + norm(mapped * self.row_lengths[:, self.n :]) ** 2 / self.n).sqrt()
         return (own + self.squared.adjoint(mapped.square())).sqrt()
 
+    def typical(self, u: Tensor, size: Tensor) -> Tensor:
+        """The likely size of each unknown, if u has about this length. One that is zero has its column's units."""
+        is_mapped = torch.arange(self.n + self.m, device=u.device) >= self.n
+        columns = self.adjoint_sizes((is_mapped / self.row_lengths).expand(len(u), -1))
+        in_units = ratio(norm(columns * u), columns, torch.inf).where(norm(u) > 0, torch.inf)
+        return u.abs() + size.minimum(in_units) / self.n**0.5
+
     def block(self, rows: Tensor, columns: Tensor) -> Tensor:
         """These rows and columns of S, as (1 or batch, rows, columns). Both are indices in rising order."""
         own, mapped = rows[rows < self.n], rows[rows >= self.n] - self.n

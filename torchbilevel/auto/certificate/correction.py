@@ -40,6 +40,8 @@ class Solution(NamedTuple):
     sides: list[Side]
     # Each level's gradient along the directions that it leaves free, in the frame's units.
     slopes: list[Tensor | None]
+    # What the rounding that ranks allow for can add to each level's gradient in u.
+    floors: list[Tensor]
 
 
 def correction(frame: Frame, levels: list[LocalLevel], claim: Claim) -> Solution:
@@ -53,7 +55,10 @@ def correction(frame: Frame, levels: list[LocalLevel], claim: Claim) -> Solution
         rows = (z - level.center, level.gradient, held * claim.face.pinned, carried)
         residual, gradient, held, carried = (part[:, None] for part in rows)
         sides.append(Side(residual, gradient, none, held, carried, shift, drawn))
-    return _solve(frame, levels, ((z - claim.face.value) * claim.face.pinned)[:, None], sides, passes=2)
+    solved = _solve(frame, levels, ((z - claim.face.value) * claim.face.pinned)[:, None], sides, passes=2)
+    share = max(EPS * frame.model.row_count, stack.eps)
+    sizes = [share * _sizes(*pair) + EPS * _sizes(pair[0], first) for *pair, first in zip(levels, solved.sides, sides, strict=True)]
+    return solved._replace(floors=[stack.adjoint_sizes(each) for each in sizes])
 
 
 def rounding(frame: Frame, levels: list[LocalLevel], claim: Claim, solved: Solution) -> Solution:
@@ -76,13 +81,13 @@ def rounding(frame: Frame, levels: list[LocalLevel], claim: Claim, solved: Solut
         if side.shift.any():
             shifts = stack.forward(side.shift) * (1 + EPS**0.5 * noise[..., :1])
             gradient = gradient + levels[-2].product_rounding(shifts)
-        terms = _root_sum(level.squares[:, None] * side.residual, side.gradient, side.held, side.carried, side.drawn)
+        terms = _sizes(level, side)
         given = claim.multipliers[number]
         # Rows are fitted by their residuals, so the first gradient of their squares is never formed.
         squares = level.squares * (not isinstance(frame.blocks[number], Rows))
         first = _root_sum(squares * (z - level.center), level.gradient, given.held, given.carried)
-        own = EPS * stack.adjoint_sizes(terms[:, 0] + first)
-        own = own + unit * stack.inexact.adjoint_sizes(terms[:, 0]) if is_narrow else own
+        own = EPS * stack.adjoint_sizes(terms + first)
+        own = own + unit * stack.inexact.adjoint_sizes(terms) if is_narrow else own
         own = own[:, None] * noise[..., : stack.n].flip(2)
         # A slope or a weight is data too, behind whatever map.
         gradient = gradient + unit * is_mapped * side.gradient * noise.flip(1)
@@ -135,7 +140,7 @@ def _solve(frame: Frame, levels: list[LocalLevel], gaps: Tensor, sides: list[Sid
         own = (side.held[..., : stack.n] - total) * frame.pinned[:, None, : stack.n]
         solved.append(side._replace(held=torch.cat([own, side.held[..., stack.n :]], dim=2)))
         slopes.append(None if rest is None else rest.project(frame.down(total)))
-    return Solution(step, solved, slopes)
+    return Solution(step, solved, slopes, [])
 
 
 def _total(frame: Frame, side: Side, squares_of: LocalLevel | None) -> Tensor:
@@ -170,6 +175,12 @@ def _balanced(frame: Frame, earlier: list[LocalLevel], level: LocalLevel, side: 
     if frame.constraints is not None:
         side = side._replace(held=side.held + frame.constraints.multipliers(frame.down(_total(frame, side, level))))
     return side
+
+
+def _sizes(level: LocalLevel, side: Side) -> Tensor:
+    """Of the terms that the level's gradient adds up on each row, for the first right-hand side."""
+    terms = _root_sum(level.squares[:, None] * side.residual, side.gradient, side.held, side.carried, side.drawn)
+    return terms[:, 0]
 
 
 def _root_sum(*terms: Tensor) -> Tensor:

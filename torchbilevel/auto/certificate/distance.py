@@ -16,7 +16,7 @@ from torchbilevel.auto.certificate.signs import Signs, check_signs
 from torchbilevel.auto.model.placed import INNER, OUTER
 from torchbilevel.auto.model.rows import Model
 from torchbilevel.auto.settings import CERTIFICATE
-from torchbilevel.core.vectors import EPS, dot, norm, ratio, some
+from torchbilevel.core.vectors import dot, norm, ratio, some
 from torchbilevel.linalg.range_space import RangeSpace
 
 
@@ -57,7 +57,7 @@ def measure(model: Model, claim: Claim, size: Tensor, tol: float, earlier: Frame
         (Doubt.FACE, some(signs.wrong)),
         (Doubt.STEP, ~contracts),
         (Doubt.RANK, frame.doubtful.expand_as(size)),
-        (Doubt.SLOPE, _has_slope(frame, levels, solved, noise)),
+        (Doubt.SLOPE, _has_slope(frame, solved, noise)),
         (Doubt.SADDLE, _is_saddle(frame, levels, claim, outer_scale)),
     )
     shift = solved.sides[-1].shift[:, 0]
@@ -77,18 +77,13 @@ def measure(model: Model, claim: Claim, size: Tensor, tol: float, earlier: Frame
     return Distance(frame, step, uncertain, missed, marginal, doubt, wrong_rows, successor)
 
 
-def _has_slope(frame: Frame, levels: list[LocalLevel], solved: Solution, noise: Solution) -> Tensor:
+def _has_slope(frame: Frame, solved: Solution, noise: Solution) -> Tensor:
     """Whether a level falls, by more than rounding, along a direction in which it is not curved."""
-    stack, found = frame.model.stack, torch.zeros_like(solved.step[:, 0, :1], dtype=torch.bool)
-    # The rounding that ranks allow for.
-    share = max(EPS * frame.model.row_count, stack.eps)
-    for level, side, slope, samples in zip(levels, solved.sides, solved.slopes, noise.slopes, strict=True):
+    found = torch.zeros_like(solved.step[:, 0, :1], dtype=torch.bool)
+    for slope, samples, floor in zip(solved.slopes, noise.slopes, solved.floors, strict=True):
         if slope is not None and samples is not None:
-            terms = (level.squares[:, None] * side.residual, side.gradient, side.held, side.carried, side.drawn)
-            sizes = frame.down(stack.adjoint_sizes(sum(term[:, 0].abs() for term in terms) + 0 * level.z)[:, None])
-            found = found | ~(
-                norm(slope[:, 0]) <= CERTIFICATE.allowed * norm(size_of(samples)) + share * norm(sizes[:, 0])
-            )
+            allowed = CERTIFICATE.allowed * norm(size_of(samples)) + norm(frame.down(floor[:, None])[:, 0])
+            found = found | ~(norm(slope[:, 0]) <= allowed)
     return found
 
 

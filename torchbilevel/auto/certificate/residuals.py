@@ -36,16 +36,7 @@ class _Residuals:
         self.allowed = CERTIFICATE.residual_factor * max(tol**2, CERTIFICATE.least_residual)
         self.allowed = max(self.allowed, model.setting.data_eps)
         self.z = stack.forward(claim.u)
-        # An unknown that happens to be zero still has units, which its column tells.
-        columns = stack.adjoint_sizes(
-            (torch.arange(model.row_count, device=size.device) >= stack.n) / stack.row_lengths + 0 * self.z
-        )
-        typical = (size / stack.n**0.5).expand_as(columns)
-        typical = typical.minimum(
-            ratio(_rms(columns * claim.u), columns, torch.inf).where(_rms(claim.u) > 0, torch.inf)
-        )
-        self.spread = claim.u.abs() + typical
-        self.sizes = stack.forward_sizes(self.spread)
+        self.sizes = stack.forward_sizes(stack.typical(claim.u, size))
 
     def rows_hold(self) -> Tensor:
         """Whether each row is where the face says."""

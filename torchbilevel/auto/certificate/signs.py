@@ -34,7 +34,8 @@ def check_signs(model: Model, levels: list[LocalLevel], claim: Claim, solved: So
     rises, falls, marginal = _multiplier_signs(model, levels, face, solved, noise)
     # Pinned rows that disagree cannot all be at their values.
     off = z - face.value
-    strays = face.pinned & (off.abs() > slack + CERTIFICATE.agreement * (z.abs() + face.value.abs()))
+    sizes = model.stack.forward_sizes(model.stack.typical(claim.u, norm(claim.u))) + face.value.abs()
+    strays = face.pinned & (off.abs() > slack + CERTIFICATE.agreement * sizes)
     inside = strays & (z > model.low) & (z < model.high)
     rises, falls = rises | (inside & (off > 0)), falls | (inside & (off < 0))
     pins, frees = ~face.pinned & (below | above | crossed), rises | falls
@@ -61,10 +62,11 @@ def _multiplier_signs(
     A level whose multiplier is clear of one end of its range holds the row against every later level's pull that way.
     """
     rises = falls = marginal = holds_up = holds_down = torch.zeros_like(face.pinned)
-    for level, side, samples in zip(levels, solved.sides, noise.sides, strict=True):
+    for level, side, samples, floor in zip(levels, solved.sides, noise.sides, solved.floors, strict=True):
         least, most = face.multiplier_range(model, level.absolute)
         y = side.held[:, 0]
         rounding = size_of(samples.held) + rounding_unit(model.setting.data_eps) * level.absolute
+        rounding = rounding + model.stack.forward_sizes(floor) / model.stack.row_lengths**2
         over, under = (y - most).masked_fill(holds_down, -torch.inf), (least - y).masked_fill(holds_up, -torch.inf)
         open_items, allowed = face.pinned & ~some(rises | falls), CERTIFICATE.allowed * rounding
         rises, falls = rises | (open_items & (over > allowed)), falls | (open_items & (under > allowed))
