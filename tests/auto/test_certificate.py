@@ -116,8 +116,19 @@ def test_the_rounding_of_float32_data_is_followed_to_x():
 
 
 def test_no_estimate_is_below_the_rounding_of_the_result():
-    finding = judged(least_norm(tb.Feasible(tb.Box(0.5, 1.0))), torch.full((1,), 0.5), 1e-9)
-    assert_doubts(finding, Doubt.ROUNDING, 1e-9)
+    finding = judged(tb.Bilevel(tb.Minimize(lambda x: (x - 1).square().sum()), ANYWHERE), torch.ones(1), 1e-8)
+    assert_doubts(finding, Doubt.ROUNDING, 1e-8)
+
+
+def test_the_rounding_within_a_float32_function_is_followed_to_x():
+    P = torch.tensor([[1.0, 0.9999], [0.9999, 1.0]])
+    q = P.sum(dim=1)
+    finding = judged(tb.Bilevel(tb.Minimize(lambda x: x @ P @ x / 2 - q @ x), ANYWHERE), torch.ones(2), 1e-4)
+    assert finding.rounding > 1e-4
+
+
+def test_a_solution_that_is_lost_in_rounding_is_not_taken_for_zero():
+    assert judged(least_norm(tb.Minimize(tb.LeastSquares(SUM.T, vector(1e8, -1e8)))), vector(0)).error > 1e-6
 
 
 def test_at_a_flat_minimum_the_error_is_several_steps():
@@ -234,6 +245,9 @@ class TestByResiduals:
     def test_a_multiplier_of_the_wrong_sign(self):
         problem = least_norm(tb.Feasible(tb.Box(-9.0, 2.0), at=SUM))
         assert_doubts(self.with_multipliers(problem, vector(1, 1), held=vector(0, 0, -1)), Doubt.OUTER_RESIDUAL)
+
+    def test_a_bound_that_nothing_leans_on(self):
+        assert_doubts(judged(nearest(2.0, tb.Feasible(tb.Box(1.0, 3.0))), vector(1)), Doubt.OUTER_RESIDUAL)
 
     def test_a_row_on_the_wrong_side_of_its_kink(self):
         statement = stated(tb.Bilevel(tb.Minimize(tb.L1(), tb.SquaredDistance(0.5)), ANYWHERE), vector(0))

@@ -26,7 +26,7 @@ def rows(low, high, second=(1, 1)):
 def test_half_planes_with_a_gap():
     assert is_separated(rows((-INF, 2), (1, INF)), vector(0, 0, 1, -1))
     # Rough multipliers are made exact.
-    assert is_separated(rows((-INF, 2), (1, INF)), vector(0, 0, 1, -1.1))
+    assert is_separated(rows((-INF, 2), (1, INF)), vector(0.1, 0, 1, -1.1))
 
 
 def test_half_planes_that_touch():

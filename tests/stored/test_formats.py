@@ -73,7 +73,9 @@ def test_stored_checkpoints_go_on(file, tmp_path):
     for (method, name), (checkpoint, later) in runs.items():
         torch.save(checkpoint, tmp_path / "checkpoint.pt")
         problem, state = PROBLEMS[name], tb.load_checkpoint(tmp_path)
-        assert torch.equal(tb.solve(problem, X0, method, max_iter=checkpoint["iteration"], resume=state).x, checkpoint["x"][0])
+        assert torch.equal(
+            tb.solve(problem, X0, method, max_iter=checkpoint["iteration"], resume=state).x, checkpoint["x"][0]
+        )
         # The published recursions are fixed. `auto` may improve, and must only arrive.
         if method == "auto":
             result, later = tb.solve(problem, X0, resume=state), tb.solve(problem, X0).x

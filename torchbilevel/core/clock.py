@@ -45,11 +45,17 @@ def check() -> None:
         raise OutOfTime
 
 
-def abandonable(call: Callable[[], _Result], *, outlives_exit: bool = False) -> _Result:
+def reserve(seconds: float) -> None:
+    """Give up now, before work that can be neither stopped nor left behind and is expected to take too long."""
+    if time.monotonic() + seconds > _deadline.get():
+        raise OutOfTime
+
+
+def abandonable(call: Callable[[], _Result]) -> _Result:
     """The result of one long call into compiled code, which cannot be stopped and must have no side effects.
 
     Under a deadline it runs in a thread, and is left to finish there if the time runs out. Python waits for that
-    thread before it exits, unless the code is known to be safe to cut off: `outlives_exit`.
+    thread before it exits.
     """
     check()
     deadline = _deadline.get()
@@ -64,7 +70,7 @@ def abandonable(call: Callable[[], _Result], *, outlives_exit: bool = False) -> 
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=work, daemon=outlives_exit).start()
+    threading.Thread(target=work).start()
     try:
         return future.result(min(deadline - time.monotonic(), threading.TIMEOUT_MAX))
     except TimeoutError:

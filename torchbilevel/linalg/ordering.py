@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ def superlu(K: Any, ordering: str = "MMD_AT_PLUS_A") -> Any:
     def factor() -> Any:
         return scipy.sparse.linalg.splu(K.tocsc(), ordering, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
 
-    return factor() if K.shape[0] < _QUICK_ORDER else clock.abandonable(factor, outlives_exit=True)
+    return factor() if K.shape[0] < _QUICK_ORDER else clock.abandonable(factor)
 
 
 def _pattern(matrix: Any) -> Any:
@@ -54,9 +55,11 @@ def factors_fit(matrix: Any) -> bool:
     order = scipy.sparse.csgraph.reverse_cuthill_mckee(K, symmetric_mode=True)[::-1]
     size = _QUICK_ORDER
     while size < len(order):
-        piece = order[:size]
+        piece, began = order[:size], time.monotonic()
         # Twice the size can take four times the fill.
         if superlu(K[piece][:, piece]).nnz * min(len(order) / size, 2) ** 2 > _MOST_FILL:
             return False
+        # SuperLU holds the interpreter while it orders. Twice the size can take it eight times as long.
+        clock.reserve((time.monotonic() - began) * min(len(order) / size, 2) ** 3)
         size *= 2
     return True

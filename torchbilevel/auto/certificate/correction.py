@@ -57,7 +57,10 @@ def correction(frame: Frame, levels: list[LocalLevel], claim: Claim) -> Solution
         sides.append(Side(residual, gradient, none, held, carried, shift, drawn))
     solved = _solve(frame, levels, ((z - claim.face.value) * claim.face.pinned)[:, None], sides, passes=2)
     share = max(EPS * frame.model.row_count, stack.eps)
-    sizes = [share * _sizes(*pair) + EPS * _sizes(pair[0], first) for *pair, first in zip(levels, solved.sides, sides, strict=True)]
+    sizes = [
+        share * _sizes(level, last) + EPS * _sizes(level, first)
+        for level, last, first in zip(levels, solved.sides, sides, strict=True)
+    ]
     return solved._replace(floors=[stack.adjoint_sizes(each) for each in sizes])
 
 

@@ -130,7 +130,7 @@ class LocalLevel:
                     offset = spread * direction[:, part.rows]
                     sample[:, part.rows] += (part.operator(z + offset) + part.operator(z - offset)) / 2 - here
                     if part.in_float32 is not None:
-                        near = (z + offset / jitter * self.model.setting.data_eps).float()
+                        near = (z + offset / jitter * self.model.setting.data_eps**0.5).float()
                         sample[:, part.rows] += part.in_float32[0](near).double() - part.operator(near.double())
         return total.nan_to_num(0.0, 0.0, 0.0)
 
