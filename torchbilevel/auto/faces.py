@@ -26,6 +26,7 @@ def refine(certificate: Certificate, first: Finding, going: Tensor, tol: float) 
         # Far from the solution the rounding is larger, so the first step is always worth taking.
         if count:
             going = going & ((last.doubt == Doubt.FACE) | (last.step > last.rounding) | ~last.step.isfinite())
+        going = going & ~((last.wrong_rows > FACES.few_rows) & (last.step > FACES.rough))
         if certificate.model.has_parts:
             going = going & ((last.step <= FACES.farthest) | ~last.step.isfinite())
         if not going.any():

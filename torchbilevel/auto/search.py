@@ -28,6 +28,7 @@ from torchbilevel.auto.state import AutoState, Best
 from torchbilevel.core import clock
 from torchbilevel.core.result import RUNNING
 from torchbilevel.core.vectors import norm, pick
+from torchbilevel.linalg.range_space import TooLarge
 from torchbilevel.problem.blocks import Lowered
 
 
@@ -73,9 +74,11 @@ class Search:
         if not self.certificate.can_decompose(claim):
             return state
         # The step from zero is the solution itself, to the last digits that x0 would cost.
-        finding = refine(
-            self.certificate, self.certificate.judge(claim._replace(u=0 * u), going, state.tol), going, state.tol
-        )
+        try:
+            claim = self.certificate.stepped(claim._replace(u=0 * u))
+        except TooLarge:
+            return state
+        finding = refine(self.certificate, self.certificate.judge(claim, going, state.tol), going, state.tol)
         self.note = Note(
             "linear algebra alone, since no term has a kink or an inequality", "decomposition", None, going
         )

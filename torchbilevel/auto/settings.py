@@ -74,6 +74,8 @@ class FACES:
     near = 1e-2
     # A step of so many times the length of x has left the region in which curved terms are as linearised.
     farthest = 30.0
+    # With more wrong rows than these, and a step longer than this, another stage is the quicker way to the face.
+    few_rows, rough = 8, 0.3
 
 
 class FACTORS:

@@ -62,7 +62,7 @@ def without_residue(matrix: Tensor, eps: float) -> tuple[Tensor, Tensor]:
     They are negligible both beside the largest entry and beside one. In float32 that is not small enough to be sure,
     unless other entries show that the matrix is in raw units.
     """
-    rows, columns = (torch.linalg.vector_norm(matrix, torch.inf, dim=dim, keepdim=True) for dim in (2, 1))
+    rows, columns = (matrix.amax(dim, True).maximum(-matrix.amin(dim, True)) for dim in (2, 1))
     most = largest(columns)
     least = (4 * eps * (most < _RAW).to(most.dtype)).clamp(min=_RESIDUE) * most.clamp(max=10)
     sizes = torch.cat([rows.mT, columns], dim=2)

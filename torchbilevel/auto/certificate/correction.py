@@ -44,7 +44,7 @@ class Solution(NamedTuple):
     floors: list[Tensor]
 
 
-def correction(frame: Frame, levels: list[LocalLevel], claim: Claim) -> Solution:
+def correction(frame: Frame, levels: list[LocalLevel], claim: Claim, passes: int = 2) -> Solution:
     stack, z = frame.model.stack, levels[0].z
     sides, none = [], torch.zeros_like(claim.u[:, None])
     for level, (held, carried, _) in zip(levels, claim.multipliers, strict=False):
@@ -55,13 +55,15 @@ def correction(frame: Frame, levels: list[LocalLevel], claim: Claim) -> Solution
         rows = (z - level.center, level.gradient, held * claim.face.pinned, carried)
         residual, gradient, held, carried = (part[:, None] for part in rows)
         sides.append(Side(residual, gradient, none, held, carried, shift, drawn))
-    solved = _solve(frame, levels, ((z - claim.face.value) * claim.face.pinned)[:, None], sides, passes=2)
+    solved = _solve(frame, levels, ((z - claim.face.value) * claim.face.pinned)[:, None], sides, passes)
     share = max(EPS * frame.model.row_count, stack.eps)
-    sizes = [
-        share * _sizes(level, last) + EPS * _sizes(level, first)
+    floors = [
+        torch.zeros_like(claim.u)
+        if level.is_empty and not last.held.any()
+        else stack.adjoint_sizes(share * _sizes(level, last) + EPS * _sizes(level, first))
         for level, last, first in zip(levels, solved.sides, sides, strict=True)
     ]
-    return solved._replace(floors=[stack.adjoint_sizes(each) for each in sizes])
+    return solved._replace(floors=floors)
 
 
 def rounding(frame: Frame, levels: list[LocalLevel], claim: Claim, solved: Solution) -> Solution:
@@ -78,6 +80,10 @@ def rounding(frame: Frame, levels: list[LocalLevel], claim: Claim, solved: Solut
     errors = errors + unit * stack.inexact.forward_sizes(claim.u) * is_mapped if is_narrow else errors
     sides = []
     for number, (level, side) in enumerate(zip(levels, solved.sides, strict=True)):
+        if level.is_empty and not side.held.any():
+            zero = _one_more(torch.zeros_like(noise))
+            sides.append(Side(zero, zero, zero[..., : stack.n], zero, zero, zero[..., : stack.n], zero))
+            continue
         noise = noise.roll(1, dims=2).flip(1)
         residual = (errors + unit * level.center.abs())[:, None] * noise
         gradient = level.gradient_rounding(noise) + level.parts_product((errors * is_mapped)[:, None] * noise)

@@ -63,6 +63,8 @@ class Frame:
     units: Tensor
     constraints: Rows | None
     _residue: Tensor
+    # The rows that were last written out, and their matrix.
+    _block_of: tuple[Tensor, Tensor] | None = None
 
     def __init__(self, model: Model, pinned: Tensor, levels: list[LocalLevel], earlier: Frame | None = None) -> None:
         self.model, self.pinned, stack = model, _shared(pinned), model.stack
@@ -116,9 +118,11 @@ class Frame:
         return is_last and bool(((diagonal[:, self._columns] > 0) | ~self._free).all() and not diagonal[:, n:].any())
 
     def _matrix(self, rows: Tensor) -> Tensor:
-        matrix, doubtful = without_residue(self.model.stack.block(rows, self._columns), self._eps)
-        self._residue = self._residue | doubtful
-        return matrix if self._free.all() else matrix * self._free[:, None]
+        if self._block_of is None or not torch.equal(self._block_of[0], rows):
+            matrix, doubtful = without_residue(self.model.stack.block(rows, self._columns), self._eps)
+            self._residue = self._residue | doubtful
+            self._block_of = rows, matrix if self._free.all() else matrix * self._free[:, None]
+        return self._block_of[1]
 
     def _units(self, constraints: Tensor, levels: list[LocalLevel]) -> Tensor:
         """What each free unknown is measured in: one over the length of its column in the levels before the last."""

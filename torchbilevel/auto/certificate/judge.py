@@ -5,10 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchbilevel.auto.certificate.claim import Claim
+from torchbilevel.auto.certificate.claim import Claim, Multipliers
+from torchbilevel.auto.certificate.correction import correction
 from torchbilevel.auto.certificate.distance import measure
 from torchbilevel.auto.certificate.findings import Doubt, Finding, first_doubt
 from torchbilevel.auto.certificate.frame import Frame, is_affordable
+from torchbilevel.auto.certificate.local import LocalLevel
 from torchbilevel.auto.certificate.residuals import check_residuals
 from torchbilevel.auto.certificate.separately import check_separately
 from torchbilevel.auto.model.placed import OUTER
@@ -27,6 +29,17 @@ class Certificate:
     def can_decompose(self, claim: Claim) -> bool:
         """As far as the declared terms tell."""
         return is_affordable(self.model, claim.face.pinned, [level.squares for level in self.model.levels[:OUTER]])
+
+    def stepped(self, claim: Claim) -> Claim:
+        """The claim after Newton's step, not judged. Raises `TooLarge`."""
+        model, claim = self.model, claim.snapped(self.model)
+        with model.work.timed("certificate"):
+            z = model.stack.forward(claim.u)
+            levels = [LocalLevel(model, index, claim, z, claim.longest) for index in range(-len(model.levels), 0)]
+            self._frame = Frame(model, claim.face.pinned, levels, self._frame)
+            solved = correction(self._frame, levels, claim, passes=1)
+        multipliers = [Multipliers(side.held[:, 0], side.carried[:, 0], []) for side in solved.sides]
+        return claim._replace(u=claim.u + solved.step[:, 0], multipliers=multipliers)
 
     def judge(self, claim: Claim, wanted: Tensor, tol: float) -> Finding:
         """Only the findings of the `wanted` items need be whole."""
