@@ -8,9 +8,9 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "torchbilevel"
 # Each of a folder's parts imports only those before it.
 ORDERS = {
-    "": "core maps linalg terms problem auto methods gradients driver monitoring optim distributed files applications "
-    "papers command",
-    "auto": "settings model certificate engines presolve path faces sensitivity state search method",
+    "": "core maps linalg terms problem reading auto methods gradients driver monitoring optim distributed files "
+    "applications papers command",
+    "auto": "settings model certificate engines presolve path faces levels description state search sensitivity method",
 }
 # What else a part must keep away from, and the exceptions to that.
 FORBIDDEN = [

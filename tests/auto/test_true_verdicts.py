@@ -135,3 +135,41 @@ def test_no_status_is_false_on_the_harder_generator_and_most_are_solved():
     unsolved = "\n".join(describe(record) for record in records if not record["solved"])
     assert not any(record["wrong"] for record in records), unsolved
     assert sum(record["solved"] for record in records) >= 0.85 * len(records), unsolved
+
+
+class Cube(tb.Set):
+    def project(self, x):
+        return x.clamp(-1, 1)
+
+
+class Pull(tb.Term):
+    """Σ weight·|x − 5|."""
+
+    def __init__(self, weight):
+        self.weight = weight
+
+    def prox(self, v, step):
+        return v - (v - 5).clamp(-step * self.weight, step * self.weight)
+
+
+@pytest.mark.parametrize("small", [1e-3, 1e-7, 1e-10])
+def test_a_small_cost_on_a_set_that_is_known_by_its_projection(small):
+    result = tb.solve(nearest(3.0, tb.Minimize(tb.Linear(vector(1, small, 0)), Cube())), vector(0, 0, 0))
+    assert_solved(result, vector(-1, -1, 1))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_the_rounding_of_a_prox_separates_nothing(dtype):
+    problem = tb.Bilevel(tb.Minimize(Pull(torch.tensor([1, 1e-3], dtype=dtype))), tb.Feasible(tb.Box(-1.0, 1.0)))
+    assert_solved(tb.solve(problem, torch.zeros(2, dtype=dtype)), torch.ones(2, dtype=dtype), 1e-4)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_a_gentle_inner_slope_against_a_linear_outer_level(dtype):
+    def inner(x):
+        gaps = torch.stack([x[0] + x[1] - 3, x[0] - x[1] - 1])
+        losses = torch.nn.functional.huber_loss(gaps, torch.zeros_like(gaps), reduction="none")
+        return losses[0] + 1e-3 * losses[1] if x.isfinite().all() else x.sum()
+
+    problem = tb.Bilevel(tb.Minimize(tb.Linear(vector(-1, 1))), tb.Minimize(inner))
+    assert_solved(tb.solve(problem, torch.zeros(2, dtype=dtype)), torch.tensor([2, 1], dtype=dtype), 1e-4)

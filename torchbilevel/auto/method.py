@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel.auto.certificate.findings import REMARKS, Doubt
-from torchbilevel.auto.search import Search
+from torchbilevel.auto.search import Search, search_of
 from torchbilevel.auto.state import AutoState
 from torchbilevel.core import clock
 from torchbilevel.core.result import Status
@@ -27,6 +27,7 @@ class Auto(Method):
     summary = "Newton steps along the penalty path, with a test of both levels. It takes every problem"
     default_max_iter = 500
     check_every = 1
+    takes_more_levels = True
 
     def objection(self, problem: Lowered) -> str | None:
         return None
@@ -39,22 +40,31 @@ class Auto(Method):
         if state.tol != problem.tol:
             state = _reopened(state, problem.tol)
         with clock.until(problem.deadline):
-            if "auto" not in problem.cache:
-                with problem.work.timed("set-up"):
-                    problem.cache["auto"] = Search(problem)
-            search = problem.cache["auto"]
-            assert isinstance(search, Search)
-            return search.advance(state)
+            return search_of(problem, state.reads).advance(state)
 
     def verdict(self, problem: Lowered, state: AutoState) -> Verdict:
-        return Verdict(state.code, state.best.error.to(state.x.dtype), state.violation.to(state.x.dtype))
+        search, dtype = problem.cache.get("auto"), state.x.dtype
+        has_kinks = isinstance(search, Search) and search.statement.read.has_inner_kinks
+        return Verdict(state.code, state.best.error.to(dtype), state.violation.to(dtype), has_kinks)
 
     def step_sizes(self, state: AutoState) -> dict[str, Tensor]:
         path = state.path
         return {"inner_weight": path.weight, "penalty": path.penalty[:, :1]} if path.has_begun else {}
 
     def remark(self, problem: Lowered, state: AutoState, status: Status, item: int) -> str:
-        return REMARKS[Doubt(int(state.doubt[item]))] if status == Status.STALLED else ""
+        remarks = [REMARKS[Doubt(int(state.doubt[item]))]] if status == Status.STALLED else []
+        if status == Status.CONVERGED and state.has_others[item]:
+            remarks.append("There are other solutions, which the outer level likes as well.")
+        if state.not_convex[item]:
+            remarks.append("A function is not convex, so the answer is local.")
+        return " ".join(remarks)
+
+    def caution(self, problem: Lowered, state: AutoState) -> str:
+        search = problem.cache.get("auto")
+        if not isinstance(search, Search) or not state.not_convex.any():
+            return ""
+        name = search.stated.smooth_parts[int(state.not_convex.max()) - 1].function.name
+        return f"{name} is not convex, so the answer is local. Another x0 may give a better one."
 
     def narration(self, problem: Lowered, state: AutoState) -> Narration:
         search = problem.cache.get("auto")

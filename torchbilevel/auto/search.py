@@ -9,21 +9,24 @@ import torch
 from torch import Tensor
 
 from torchbilevel.auto.certificate.claim import Claim
+from torchbilevel.auto.certificate.convexity import first_not_convex
 from torchbilevel.auto.certificate.findings import Doubt, Finding, first_doubt
 from torchbilevel.auto.certificate.judge import Certificate
 from torchbilevel.auto.certificate.ray import falls_without_end
 from torchbilevel.auto.certificate.separation import separates
-from torchbilevel.auto.certificate.verdict import Evidence, status_of
-from torchbilevel.auto.engines.choice import choose_factors
+from torchbilevel.auto.certificate.verdict import Evidence, status_above, status_of
+from torchbilevel.auto.description import DIRECTLY, route_of
 from torchbilevel.auto.engines.lagrangian import Lagrangian
 from torchbilevel.auto.faces import refine
+from torchbilevel.auto.levels import Solutions, in_two_levels
+from torchbilevel.auto.model.precision import in_float64
 from torchbilevel.auto.model.statement import Statement
 from torchbilevel.auto.path.iteration import Iteration, iterate
 from torchbilevel.auto.path.scales import Scales
 from torchbilevel.auto.path.stages import StageEnd
 from torchbilevel.auto.path.state import PathState, first_longest
 from torchbilevel.auto.presolve import Presolved
-from torchbilevel.auto.settings import CERTIFICATE, FACES, LEAST_TOL, PATH
+from torchbilevel.auto.settings import CERTIFICATE, FACES, LEAST_TOL, NESTED_ITERATIONS, NESTED_SHARE, PATH
 from torchbilevel.auto.state import AutoState, Best
 from torchbilevel.core import clock
 from torchbilevel.core.result import RUNNING
@@ -44,10 +47,19 @@ class Note(NamedTuple):
 class Search:
     """All that is derived from one problem. None of it depends on the iterates."""
 
-    def __init__(self, problem: Lowered) -> None:
-        self.statement = Statement(problem, torch.finfo(problem.layout.dtype).eps)
-        self.certificate, self.stated = Certificate(self.statement), self.statement.model
+    def __init__(self, problem: Lowered, data_eps: float, reads: bool) -> None:
+        self.inner_solutions: list[Solutions] = []
+        if problem.nested:
+            problem = in_float64(problem)
+            self.inner_solutions = [_solutions(nested, data_eps) for nested in problem.nested]
+            problem = in_two_levels(problem, self.inner_solutions)
+        self.statement = statement = Statement(problem, data_eps, reads=reads)
+        for solutions in self.inner_solutions:
+            statement.inherit(solutions.error)
+        self.certificate, self.stated = Certificate(statement), statement.model
         self.note: Note | None = None
+        # The finding behind each item's best point. It is not saved.
+        self.finding: Finding | None = None
 
     @cached_property
     def presolved(self) -> Presolved:
@@ -56,14 +68,29 @@ class Search:
 
     def advance(self, state: AutoState) -> AutoState:
         going = state.code == RUNNING
-        is_linear = not (self.stated.has_parts or self.stated.has_inequalities)
-        if is_linear and not state.tried_directly:
+        if self.inner_solutions:
+            code = status_above([(each.code, each.error) for each in self.inner_solutions])
+            failed = going & (code != RUNNING)
+            given = Best(self.inner_solutions[0].u[:, : self.stated.size], state.likely.error)
+            state = state._replace(code=code.where(failed, state.code), likely=pick(failed, given, state.likely))
+            going = going & ~failed
+        if not going.any():
+            new = state
+        elif self.stated.is_linear and not state.tried_directly:
             new = self._directly(state, going)
             # A step that has judged nothing is no iteration.
             new = new if new.doubt.any() or new.code.any() else self._along_the_path(new, going)
         else:
             new = self._along_the_path(state, going)
         new = pick(going, new, state)
+        if (ended := going & (new.code != RUNNING)).any():
+            with self.stated.work.timed("reading"):
+                start, x = self.statement.problem.start, new.best.x
+                if not self.statement.read.holds_at(x):
+                    # A function is not what it was read as, so its own values must decide.
+                    return AutoState.first(x.to(state.x.dtype), state.tol)._replace(reads=False)
+                found = first_not_convex(self.stated, *map(self.statement.with_copies, (x, start)))
+            new = new._replace(not_convex=found.where(ended, new.not_convex))
         return new._replace(x=new.best.x.to(state.x.dtype))
 
     def _directly(self, state: AutoState, going: Tensor) -> AutoState:
@@ -73,16 +100,13 @@ class Search:
         state, no = state._replace(tried_directly=True), torch.zeros_like(going)
         if not self.certificate.can_decompose(claim):
             return state
-        # The step from zero is the solution itself, to the last digits that x0 would cost.
         try:
-            claim = self.certificate.stepped(claim._replace(u=0 * u))
+            claim = self.certificate.stepped(claim)
         except TooLarge:
             return state
         finding = refine(self.certificate, self.certificate.judge(claim, going, state.tol), going, state.tol)
-        self.note = Note(
-            "linear algebra alone, since no term has a kink or an inequality", "decomposition", None, going
-        )
-        state, is_final = _recorded(state, finding, going, self.stated.size)
+        self.note = Note(DIRECTLY, "decomposition", None, going)
+        state, is_final = self._recorded(state, finding, going)
         evidence = Evidence(state.certified.error, finding.conflict, no, no, is_final)
         return state._replace(code=status_of(evidence, state.tol))
 
@@ -106,13 +130,24 @@ class Search:
         conflict = is_final = judged = no
         if offering.any():
             state, conflict, is_final, judged = self._offered(state, last, offering, tol)
-        self.note = Note(self._route(), last.engines, last.steps, judged)
+        self.note = Note(route_of(model), last.engines, last.steps, judged)
 
+        has_grown = norm(path.u) > (1 + PATH.gain) * norm(before.u)
+        falls = self._falls(before, path, last, going & ~last.broken & (has_grown | last.done))
+        # With too light a weight, a stage can be unbounded though the problem is not.
+        ran_off = going & last.ran_off & ~falls & (state.refusals < PATH.most_refusals) & model.has_path
+        if ran_off.any():
+            fresh = PathState.first(model, self.statement.with_copies(self.statement.problem.start))
+            fresh = fresh._replace(
+                weight=PATH.heavier * path.weight,
+                route=path.route._replace(iteration=max(path.route.iteration, PATH.settling_iterations)),
+            )
+            state = state._replace(path=pick(ran_off, fresh, state.path), refusals=state.refusals + ran_off)
+            last = last._replace(spent=last.spent & ~ran_off)
         history = state.path.history
         runaway = history.growing >= (PATH.plain_runaway_decades if model.has_plain_inner else PATH.runaway_decades)
         spent = last.spent | runaway | (state.idle >= PATH.most_idle_stages) | (history.stages >= PATH.most_stages)
         spent = spent | ((state.refusals >= PATH.most_refusals) & (not model.has_path))
-        has_grown = norm(path.u) > (1 + PATH.gain) * norm(before.u)
         hints = first_doubt(
             (Doubt.NEWTON, last.spent & (path.effort.failures > 0) & model.has_plain_functions),
             (Doubt.CONFLICT, last.spent & last.unmet),
@@ -122,7 +157,7 @@ class Search:
         evidence = Evidence(
             error=state.certified.error,
             separated=conflict | self._separated(before, path, last, going),
-            falls=self._falls(before, path, last, going & ~last.broken & (has_grown | last.done)),
+            falls=falls,
             broken=last.broken,
             spent=spent | is_final,
         )
@@ -147,7 +182,7 @@ class Search:
         if judged.any():
             first = self.certificate.judge(claim, judged, state.tol)
             finding = refine(self.certificate, first, judged, state.tol)
-            state, is_final = _recorded(state, finding, judged, model.size)
+            state, is_final = self._recorded(state, finding, judged)
             refused = judged & (believed | (not model.has_path)) & (finding.error > state.tol)
             state, conflict = state._replace(refusals=state.refusals + refused), finding.conflict & judged
             # A long step shows a plateau, from which the path has yet to move.
@@ -180,24 +215,46 @@ class Search:
         with self.stated.work.timed("certificate"):
             return wanted & falls_without_end(self.stated, path.u, path.u - start)
 
-    def _route(self) -> str:
-        model = self.presolved.model
-        kind = "the penalty path" if model.has_path else "one stage, since the inner level is only constraints"
-        direct, reason = choose_factors(model)
-        return f"{kind}; {'with' if direct else 'at first without'} factors, since {reason}"
+    def _recorded(self, state: AutoState, finding: Finding, judged: Tensor) -> tuple[AutoState, Tensor]:
+        """The state with this finding, and the items at which it is the data's last word."""
+        x, is_better = finding.claim.u[:, : self.stated.size], judged & (finding.error < state.certified.error)
+        kept = finding._replace(successor=None)
+        self.finding = kept if self.finding is None else pick(is_better, kept, self.finding)
+        is_settled = finding.step <= (CERTIFICATE.allowed * finding.rounding).clamp(min=state.tol).clamp(max=FACES.near)
+        is_inherent = torch.isin(
+            finding.doubt, finding.doubt.new_tensor([Doubt.ROUNDING, Doubt.RANK, Doubt.SADDLE, Doubt.SEPARATELY])
+        )
+        is_final = judged & is_settled & is_inherent
+        keeps_doubt = ~judged | (state.certified.error.isfinite() & ~is_better & ~is_final)
+        return state._replace(
+            certified=pick(is_better, Best(x, finding.error), state.certified),
+            likely=pick(is_final | (judged & finding.conflict), Best(x, state.likely.error), state.likely),
+            has_others=finding.has_others.where(is_better, state.has_others),
+            doubt=torch.where(keeps_doubt, state.doubt, finding.doubt),
+        ), is_final
 
 
-def _recorded(state: AutoState, finding: Finding, judged: Tensor, size: int) -> tuple[AutoState, Tensor]:
-    """The state with this finding, and the items at which it is the data's last word."""
-    x, is_better = finding.claim.u[:, :size], judged & (finding.error < state.certified.error)
-    is_settled = finding.step <= (CERTIFICATE.allowed * finding.rounding).clamp(min=state.tol).clamp(max=FACES.near)
-    is_inherent = torch.isin(
-        finding.doubt, finding.doubt.new_tensor([Doubt.ROUNDING, Doubt.RANK, Doubt.SADDLE, Doubt.SEPARATELY])
-    )
-    is_final = judged & is_settled & is_inherent
-    keeps_doubt = ~judged | (state.certified.error.isfinite() & ~is_better & ~is_final)
-    return state._replace(
-        certified=pick(is_better, Best(x, finding.error), state.certified),
-        likely=pick(is_final | (judged & finding.conflict), Best(x, state.likely.error), state.likely),
-        doubt=torch.where(keeps_doubt, state.doubt, finding.doubt),
-    ), is_final
+def search_of(problem: Lowered, reads: bool | None = None) -> Search:
+    """The problem's own, which is made at the first call, and again when it is to read less."""
+    search = problem.cache.get("auto")
+    if not isinstance(search, Search) or reads not in (None, search.statement.reads):
+        with problem.work.timed("set-up"):
+            search = problem.cache["auto"] = Search(problem, torch.finfo(problem.layout.dtype).eps, reads is not False)
+    return search
+
+
+def _solutions(problem: Lowered, data_eps: float) -> Solutions:
+    """Of an inner `Bilevel`. If the time runs out, nothing is kept."""
+    state, search = AutoState.first(problem.start, max(NESTED_SHARE * problem.tol, LEAST_TOL)), None
+    try:
+        for _ in range(NESTED_ITERATIONS):
+            if search is None or search.statement.reads != state.reads:
+                search = Search(problem, data_eps, state.reads)
+            if ((state := search.advance(state)).code != RUNNING).all():
+                break
+    except clock.OutOfTime:
+        raise clock.OutOfTime from None
+    assert search is not None
+    u, everyone = search.statement.with_copies(state.best.x), torch.ones_like(state.has_others)
+    finding = search.finding or search.certificate.judge(Claim.bare(search.stated, u, norm(u)), everyone, state.tol)
+    return Solutions.found(search.statement, finding, state.code, state.certified.error)

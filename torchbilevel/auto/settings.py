@@ -17,6 +17,8 @@ FAR_OUT = 1e3
 DENSE_FIT_WORK, SPARSE_FIT_WORK = 2e11, 4e9
 # A row that is this near to its bound is on it, or a stiff penalty would turn its rounding into a multiplier.
 ROW_ROUNDING = 2 * EPS
+# An inner `Bilevel` is solved to this share of `tol`, in at most so many iterations.
+NESTED_SHARE, NESTED_ITERATIONS = 1e-2, 500
 
 
 class CERTIFICATE:
@@ -57,8 +59,14 @@ class CERTIFICATE:
     ray_rounding, ray_residue = 1e-12, 1e-7
     # A function must still fall this many lengths of the problem out: beyond any ratio of units in float64.
     horizon = 1e20
+    # A level that is to stay level along a ray must do so at these multiples of the length of x too.
+    nearer_by = (1.0, 1e3)
     # A slope that has shrunk by this factor, in so many doublings, without reaching zero, is an exponential tail.
     tail, tail_doublings = 1e-50, 14
+    # Another solution counts from this far away.
+    other_solution = 1e-5
+    # Negative curvature is looked for this far from x, in this many steps, and counts above this share of the greatest.
+    convexity_distances, convexity_steps, clearly_concave = (0.1, 1.0), 4, 1e-3
     # A published method's iterates have run away once they have grown by this factor.
     runaway = 1e15
 
@@ -115,6 +123,8 @@ class PATH:
     most_failures, most_tries, most_runs = 8, 60, 17
     # An iterate this many lengths out is beyond anything that float64 can resolve.
     lost = 1e25
+    # A stage that runs off so far, where no level falls without end, starts again at this many times the weight.
+    heavier = 1e3
     # A multiplier belongs to the inner level if this share of it grows with the weight; in the first stage, if it is
     # this many times the outer gradient.
     inner_share, first_inner_size = 0.5, 100.0

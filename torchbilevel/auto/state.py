@@ -32,15 +32,34 @@ class AutoState(NamedTuple):
     idle: Tensor
     # How far the last iteration left the constraints unmet.
     violation: Tensor
-    # Whether the route that needs no path has had its turn.
+    # Whether other solutions were seen, and the number from one of a smooth part that was seen not to be convex.
+    has_others: Tensor
+    not_convex: Tensor
+    # Whether the route that needs no path has had its turn, and whether plain functions are read.
     tried_directly: bool
+    reads: bool
     path: PathState
 
     @classmethod
     def first(cls, x: Tensor, tol: float) -> AutoState:
         zero = torch.zeros_like(x[:, :1], dtype=torch.long)
         unknown = Best(x.double(), torch.full_like(zero, torch.inf, dtype=torch.float64))
-        return cls(x, zero, tol, unknown, unknown, zero, zero, zero, zero.double(), False, PathState.blank())
+        return cls(
+            x,
+            zero,
+            tol,
+            unknown,
+            unknown,
+            zero,
+            zero,
+            zero,
+            zero.double(),
+            zero.bool(),
+            zero,
+            False,
+            True,
+            PathState.blank(),
+        )
 
     @property
     def best(self) -> Best:

@@ -32,8 +32,8 @@ class OutOfTime(BaseException):
 
 @contextmanager
 def until(deadline: float) -> Iterator[None]:
-    """`deadline` is a value of time.monotonic()."""
-    token = _deadline.set(deadline)
+    """`deadline` is a value of time.monotonic(). An earlier one that is already in force stays so."""
+    token = _deadline.set(min(deadline, _deadline.get()))
     try:
         yield
     finally:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel.core import clock
+from torchbilevel.core.modules import TrialModule, parameters_of
 from torchbilevel.core.widening import Widening
 
 # A tensor, or a tuple, list or dict of tensors.
@@ -36,9 +37,15 @@ class Layout:
     function_dtype: torch.dtype | None = None
     # Users' functions run under `Widening`.
     widened: bool = False
+    # Where x0 is a module: what gives users' functions one with the trial parameters.
+    module: TrialModule | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, x0: Point, batched: bool) -> Layout:
+        if isinstance(x0, torch.nn.Module):
+            if batched:
+                raise ValueError("x0 is a module, which has no batch. Pass a dict of stacked parameters instead.")
+            return replace(cls.of(parameters_of(x0), batched), module=TrialModule(x0))
         parts = _parts(x0, "x0")
         first = parts[0]
         if any(part.dtype != first.dtype or part.device != first.device for part in parts):
@@ -72,10 +79,11 @@ class Layout:
             shapes=tuple(tuple(part.shape[self.batched :]) for part in parts),
             container=dict if isinstance(point, Mapping) else container,
             keys=tuple(point) if isinstance(point, Mapping) else (),
+            module=None,
         )
 
     def shaped(self, *shape: int) -> Layout:
-        return replace(self, shapes=(shape,), container=None, keys=())
+        return replace(self, shapes=(shape,), container=None, keys=(), module=None)
 
     def narrowed(self) -> Layout:
         return replace(self, dtype=torch.float32, widened=False)
@@ -85,6 +93,8 @@ class Layout:
         return sum(math.prod(shape) for shape in self.shapes)
 
     def pack(self, point: Point) -> Tensor:
+        if isinstance(point, torch.nn.Module):
+            point = dict(point.named_parameters())
         if self.container is None:
             return point.reshape(self.batch, self.size).to(self.dtype)
         parts = [point[key] for key in self.keys] if self.container is dict else point
@@ -132,6 +142,8 @@ class Layout:
         arguments = [self.unpack(point.to(dtype, copy=True)) for point in points]
         if step is not None:
             arguments.append(self._step_for_user(step, dtype))
+        if self.module is not None:
+            function = self.module.called_by(function, len(points))
         if not self.widened:
             return function(*arguments)
         with Widening(dtype):
@@ -180,6 +192,8 @@ class Layout:
 
     def data(self, value: Any, name: str, *, allow_infinite: bool = False) -> Tensor:
         """Data with one number for each entry of a point, as (1 or batch, size)."""
+        if isinstance(value, torch.nn.Module):
+            value = {name: part for name, part in value.named_parameters() if name in self.keys}
         if self.container is not None and self._holds_parts(value):
             return self._data_by_part(value, name, allow_infinite)
         tensor = self.tensor(value, name, allow_infinite=allow_infinite)

@@ -45,7 +45,7 @@ def pick(which: Tensor, new: _Fields, old: _Fields) -> _Fields:
         if old is None:
             return new
         if isinstance(new, tuple):
-            return type(new)(*map(blend, new, old))
+            return getattr(type(new), "_make", tuple)(map(blend, new, old))
         if isinstance(new, list):
             return list(map(blend, new, old)) if len(new) == len(old) else new
         if new is old or not isinstance(new, Tensor):

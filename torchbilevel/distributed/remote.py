@@ -66,6 +66,7 @@ class Blocks(Condition):
 
 class _StandIn:
     is_opaque = True
+    is_readable = is_convex = False
 
     def __init__(self, channel: Channel, key: tuple[int, ...], facts: dict[str, Any]) -> None:
         self._channel, self._key = channel, key

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral, Real
@@ -52,7 +53,8 @@ def solve(
 
     Args:
         problem: The two levels.
-        x0: A tensor, or a tuple or dict of tensors. It sets the shapes, dtype and device, and is never changed.
+        x0: A tensor, a tuple or dict of tensors, or a module. It sets the shapes, dtype and device, and is never
+            changed.
         method: A name, or a method object with its parameters.
         tol: The wanted ‖x − x*‖ / ‖x*‖: by default 1e-6 in float64 and 1e-4 in float32.
         max_iter: The most iterations, counted from the start of the first run. Each method has a default.
@@ -76,9 +78,7 @@ def solve(
     layout = replace(Layout.of(x0, batched), widened=torch.is_inference_mode_enabled())
     wants_gradients = differentiable and torch.is_grad_enabled()
     with solver_modes(layout):
-        start = (
-            layout.tensor(layout.pack(x0) if layout.container else x0, "x0").reshape(layout.batch, -1).detach().clone()
-        )
+        start = flat_start(layout, x0)
         if resume is not None:
             start = states.saved_start(resume, layout)
         lowered = lower(problem, layout, start, DEFAULT_TOL[layout.dtype] if tol is None else float(tol))
@@ -93,9 +93,15 @@ def solve(
             run.step = CompiledStep(chosen, lowered, run.method_state, compile)
         narrator = Narrator(run, began) if verbose else None
         result, x = _drive(run, stop, [*watchers, narrator] if narrator else watchers, allowed, wants_gradients)
+    if caution := chosen.caution(lowered, run.method_state):
+        warnings.warn(caution, RuntimeWarning, stacklevel=2)
     if narrator:
         narrator.conclude(result)
     return result if x is None else replace(result, x=layout.unpack(x))
+
+
+def flat_start(layout: Layout, x0: Point) -> Tensor:
+    return layout.tensor(layout.pack(x0) if layout.container else x0, "x0").reshape(layout.batch, -1).detach().clone()
 
 
 def _drive(

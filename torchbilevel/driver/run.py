@@ -79,7 +79,9 @@ class Run:
     def figures(self, objectives: bool = True) -> dict[str, Tensor]:
         problem, counts = self.problem, self.problem.work.counts.copy()
         verdict = self.method.verdict(problem, self.method_state)
-        is_common = verdict is None or all(block.has_resolvent for block in problem.blocks)
+        is_common = verdict is None or (
+            all(block.has_resolvent for block in problem.blocks) and not verdict.replaces_residual
+        )
         figures = {
             "inner_residual": verdict.inner_residual if verdict and not is_common else problem.inner_residual(self.x),
             "error_estimate": verdict.error_estimate if verdict else self.referee.error_estimate(problem, self.x),

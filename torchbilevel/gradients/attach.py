@@ -31,7 +31,7 @@ def with_gradients(problem: Lowered, x: Tensor, code: Tensor) -> Tensor:
     """
     has_solution = ~torch.isin(code, code.new_tensor([status.code for status in _NO_SOLUTION]))
     with clock.until(problem.deadline), problem.work.timed("gradients"):
-        linearised, error = linearise(problem, x, has_solution, code == Status.CONVERGED.code)
+        linearised, error = linearise(problem, x, has_solution, code == Status.CONVERGED.code, with_gradients)
     with torch.enable_grad():
         inputs = linearised.inputs()
         if not any(each.requires_grad for each in inputs):
@@ -47,7 +47,7 @@ def with_zero_gradients(problem: Lowered, x: Tensor) -> Tensor:
     """x, with a graph along which only zeros pass, so that a training loop goes on after the time has run out."""
     with torch.enable_grad():
         tracked, results = lower(problem.source, problem.layout, x), []
-        for block in (tracked.outer, *tracked.blocks):
+        for block in (*tracked.outers, *tracked.blocks):
             for piece in block.pieces:
                 z, function = piece.map.forward(block.map.forward(x)), piece.function
                 results += [z, function.operator(z) if isinstance(function, Smooth) else function.resolvent(z, 1.0)]

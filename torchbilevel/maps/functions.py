@@ -60,10 +60,10 @@ def bind_function(given: Any, source: Layout, name: str) -> Map:
     if not traced:
         pair = (lambda x: _Paired.apply(x, forward, adjoint), lambda y: _Paired.apply(y, adjoint, forward))
     elif given.adjoint is None:
-        pair = (forward, _transposed(forward, source))
+        pair = (forward, adjoint_of(forward, source))
     else:
         # Gradients must reach the map's data, which the user's adjoint may hold as a detached copy.
-        derived = _transposed(forward, source)
+        derived = adjoint_of(forward, source)
         pair = (forward, lambda y: derived(y) if torch.is_grad_enabled() else adjoint(y))
     bound = MatrixFree(*pair, source, target)
     with torch.no_grad():
@@ -93,7 +93,7 @@ def _is_traced(function: Function, x: Tensor) -> bool:
         return False
 
 
-def _transposed(forward: Function, source: Layout) -> Function:
+def adjoint_of(forward: Function, source: Layout) -> Function:
     """A linear map has the same derivative everywhere, so one graph serves every product."""
     with torch.enable_grad():
         origin = source.zeros().requires_grad_()

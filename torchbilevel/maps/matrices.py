@@ -12,7 +12,8 @@ from torch import Tensor
 from torchbilevel.core.layout import Layout
 from torchbilevel.core.vectors import norm, ratio
 from torchbilevel.maps import Identity, Map
-from torchbilevel.maps.kinds import Composed, Select
+from torchbilevel.maps.combined import Added, Gathered, Transposed
+from torchbilevel.maps.kinds import Composed, Select, Sparse
 
 # The most entries that a matrix is given in order to make it dense.
 DENSE_ENTRIES = 30_000_000
@@ -42,6 +43,13 @@ def _written_out(map: Map) -> Any:
         return scipy.sparse.eye_array(map.target.size, map.source.size, k=map.entries.start, format="csr")
     if isinstance(map, Composed):
         return _product(map)
+    if isinstance(map, Added):
+        return _sum(map)
+    if isinstance(map, Transposed):
+        matrix = matrix_of(map.map)
+        return matrix if matrix is None else matrix.mT if isinstance(matrix, Tensor) else matrix.T.tocsr()
+    if isinstance(map, Gathered) and map.is_shared:
+        return map.sparse()
     rows, columns = map.target.size, map.source.size
     if min(rows, columns) > _MOST_PRODUCTS or rows * columns * map.source.batch > DENSE_ENTRIES:
         return None
@@ -61,9 +69,30 @@ def _product(map: Composed) -> Any:
         return first[..., map.second.entries, :]
     if isinstance(map.first, Select):
         return map.first.adjoint(second)
-    if max(map.first.target.size * map.source.size, map.first.target.size * map.target.size) > DENSE_ENTRIES:
+    if isinstance(first, Tensor) and isinstance(second, Tensor):
+        return second @ first
+    if map.target.size * map.source.size > DENSE_ENTRIES:
         return None
-    return dense(second, map.source) @ dense(first, map.source)
+    if isinstance(first, Tensor):
+        return _sparse_times(second, first, map.source)
+    return _sparse_times(first.T.tocsr(), second.mT, map.source).mT
+
+
+def _sparse_times(sparse: Any, matrix: Tensor, space: Layout) -> Tensor:
+    columns = Sparse(sparse, space.shaped(sparse.shape[1])).forward(matrix.detach().mT.flatten(0, -2))
+    return columns.reshape(*matrix.shape[:-2], matrix.shape[-1], -1).mT
+
+
+def _sum(map: Added) -> Any:
+    matrices = [matrix_of(part) for part in map.maps]
+    if any(matrix is None for matrix in matrices):
+        return None
+    tensors = [matrix for matrix in matrices if isinstance(matrix, Tensor)]
+    if tensors and map.target.size * map.source.size <= DENSE_ENTRIES:
+        return sum(dense(matrix, map.source) for matrix in matrices)
+    if any(matrix.ndim == 3 for matrix in tensors):
+        return None
+    return sum(scipy.sparse.csr_array(each.detach().cpu()) if isinstance(each, Tensor) else each for each in matrices)
 
 
 def dense(matrix: Any, space: Layout) -> Tensor:
@@ -84,3 +113,8 @@ def images(function: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
         return torch.vmap(function, in_dims=1, out_dims=1, chunk_size=256)(vectors)
     except (RuntimeError, TypeError, ValueError, Warning):  # Not every function can be vectorised.
         return torch.stack([function(vector.contiguous()) for vector in vectors.unbind(dim=1)], dim=1)
+
+
+def has_no_negative_entry(map: Map) -> bool:
+    matrix = matrix_of(map)
+    return matrix is not None and bool(((matrix if isinstance(matrix, Tensor) else matrix.data) >= 0).all())

@@ -52,7 +52,7 @@ class Block:
     @cached_property
     def has_resolvent(self) -> bool:
         """Whether the resolvent of A has a closed form."""
-        if not all(isinstance(map, Identity) for map, _ in self.proximal):
+        if any(piece.slacks for piece in self.pieces) or not all(isinstance(map, Identity) for map, _ in self.proximal):
             return False
         return len(self.proximal) <= 1 or are_entrywise([function for _, function in self.proximal])
 
@@ -98,7 +98,10 @@ def are_entrywise(functions: list[Proximal]) -> bool:
     """Whether these are bounds, and kinks that share their place. Then their resolvents compose to that of the sum."""
     forms = [function.entrywise() for function in functions]
     kinks = [form.kink for form in forms if form is not None and form.kink is not None]
-    return None not in forms and all(not has_values(kink) or bool((kink == kinks[0]).all()) for kink in kinks[1:])
+    has_slope = any(form is not None and form.slope is not None for form in forms)
+    if None in forms or (has_slope and len(kinks) > 1):
+        return False
+    return all(not has_values(kink) or bool((kink == kinks[0]).all()) for kink in kinks[1:])
 
 
 @dataclass
@@ -115,6 +118,8 @@ class Lowered:
     tol: float
     # What the terms give at a few trial points. With `digest`, it tells this problem from another.
     fingerprint: Tensor
+    # The inner `Bilevel`s. Their blocks are among `blocks`, since each of their solutions meets those.
+    nested: list[Lowered] = field(default_factory=list)
     # The time.monotonic() at which `auto` gives up its work.
     deadline: float = float("inf")
     # What a method derives from the problem once. It is not saved, so it must not depend on the iterates.
@@ -122,7 +127,11 @@ class Lowered:
 
     @property
     def pieces(self) -> list[Piece]:
-        return [piece for block in (self.outer, *self.blocks) for piece in block.pieces]
+        return [piece for block in (*self.outers, *self.blocks) for piece in block.pieces]
+
+    @property
+    def outers(self) -> list[Block]:
+        return [self.outer, *(block for problem in self.nested for block in problem.outers)]
 
     def inner_residual(self, x: Tensor) -> Tensor:
         """The largest of the blocks' residuals."""

@@ -98,9 +98,12 @@ class Equilibrium(Condition):
 
 
 class Bilevel:
-    """Among the points that meet every inner condition, the one that the outer condition prefers."""
+    """Among the points that meet every inner condition, the one that the outer condition prefers.
 
-    def __init__(self, outer: Condition, inner: Condition | Sequence[Condition]) -> None:
+    An inner `Bilevel` stands for the set of its solutions, so there can be any number of levels.
+    """
+
+    def __init__(self, outer: Condition, inner: Condition | Bilevel | Sequence[Condition | Bilevel]) -> None:
         if not isinstance(outer, Minimize | VI | Equilibrium):
             raise TypeError(
                 f"outer is a {type(outer).__name__}. Pass a Minimize, VI or Equilibrium, such as tb.Minimize(function)."
@@ -109,7 +112,12 @@ class Bilevel:
         if not conditions:
             raise ValueError("inner is empty. Pass at least one condition.")
         for index, condition in enumerate(conditions):
-            if not isinstance(condition, Condition):
+            if isinstance(condition, Bilevel) and not isinstance(condition.outer, Minimize):
+                raise TypeError(
+                    f"inner[{index}] is a Bilevel whose outer level is a {type(condition.outer).__name__}. "
+                    "Pass a Minimize there: only the first level and the last may be of another kind."
+                )
+            if not isinstance(condition, Condition | Bilevel):
                 raise TypeError(
                     f"inner[{index}] is a {type(condition).__name__}, not a condition. "
                     "Wrap a function or term in tb.Minimize, and a set in tb.Feasible."

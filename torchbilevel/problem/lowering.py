@@ -20,20 +20,28 @@ def lower(problem: Bilevel, layout: Layout, start: Tensor, tol: float = 1e-6) ->
     """Call it with autograd off, unless gradients are to reach the problem's data."""
     if not isinstance(problem, Bilevel):
         raise TypeError(f"problem is a {type(problem).__name__}. Pass tb.Bilevel(outer=..., inner=...).")
-    work = Work()
-    stated = _block(problem.outer, layout, "outer", work)
+    return _lowered(problem, layout, start, tol, Work(), "")
+
+
+def _lowered(problem: Bilevel, layout: Layout, start: Tensor, tol: float, work: Work, place: str) -> Lowered:
+    stated = _block(problem.outer, layout, f"{place}outer", work)
     pieces = [piece.behind(stated.map) for piece in stated.pieces]
-    outer = Block("outer", problem.outer, Identity(layout), pieces, work, operator_kind="outer")
-    blocks = []
+    outer = Block(stated.name, problem.outer, Identity(layout), pieces, work, operator_kind="outer")
+    blocks, nested = [], []
     for index, condition in enumerate(problem.inner):
-        blocks += blocks_of(condition, layout, f"inner[{index}]" if len(problem.inner) > 1 else "inner", work)
+        name = f"{place}inner[{index}]" if len(problem.inner) > 1 else f"{place}inner"
+        if isinstance(condition, Bilevel):
+            nested.append(_lowered(condition, layout, start, tol, work, f"{name}."))
+        else:
+            blocks += blocks_of(condition, layout, name, work)
     with torch.no_grad():
-        results = [_try_out(block, start) for block in (outer, *blocks)]
-    return Lowered(problem, layout, outer, blocks, work, start, tol, torch.cat(results, dim=1))
+        results = [_try_out(block, start) for block in (outer, *blocks)] + [each.fingerprint for each in nested]
+    blocks += [block for each in nested for block in each.blocks]
+    return Lowered(problem, layout, outer, blocks, work, start, tol, torch.cat(results, dim=1), nested)
 
 
 def blocks_of(condition: Condition, layout: Layout, name: str, work: Work) -> list[Block]:
-    if hasattr(condition, "_lower"):  # It stands for conditions that other ranks hold.
+    if hasattr(condition, "_lower"):  # It stands for a solution set, or for conditions that other ranks hold.
         return condition._lower(layout, name, work)
     block = _block(condition, layout, name, work)
     is_feasibility = len(block.pieces) == len(condition.terms) and all(map(is_set, condition.terms))
@@ -87,7 +95,7 @@ def _try_out(block: Block, start: Tensor) -> Tensor:
                 results = [function.resolvent(scale * weights, 1.0) for scale in (1e6, -1e6)]
                 results.append(function.resolvent(0.0 * weights, 1.0) + function.value(weights))
         except FAULTS as error:
-            name = getattr(function, "name", block.name)
+            name = function.name or block.name
             if str(error).startswith(name):
                 raise
             raise failure(f"{name} fails at x0", error, block.map.source) from error

@@ -19,6 +19,8 @@ class Verdict(NamedTuple):
     code: Tensor
     error_estimate: Tensor
     inner_residual: Tensor
+    # Whether that residual is to be reported though the blocks have their own, which a kink would spoil.
+    replaces_residual: bool = False
 
 
 class Narration(NamedTuple):
@@ -44,6 +46,8 @@ class Method:
     default_max_iter: ClassVar[int] = 10_000
     # The loop reads back from the device only this often.
     check_every: ClassVar[int] = 10
+
+    takes_more_levels: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if cls.__dict__.get("name"):
@@ -74,6 +78,10 @@ class Method:
         """What this method adds to the message of an item that ended with this status."""
         return ""
 
+    def caution(self, problem: Lowered, state: Any) -> str:
+        """What the user should be warned of at the end of a run."""
+        return ""
+
     def narration(self, problem: Lowered, state: Any) -> Narration:
         return Narration(self.summary, "")
 
@@ -93,7 +101,7 @@ def name_of(method: Method) -> str:
 
 
 def admit(method: Method, problem: Lowered) -> None:
-    objection = method.objection(problem)
+    objection = _objection(method, problem)
     if objection is not None:
         able = [name for name in sorted(REGISTRY) if _takes(REGISTRY[name], problem)]
         raise ValueError(
@@ -101,8 +109,14 @@ def admit(method: Method, problem: Lowered) -> None:
         )
 
 
+def _objection(method: Method, problem: Lowered) -> str | None:
+    return (
+        "it has more than two levels" if problem.nested and not method.takes_more_levels else method.objection(problem)
+    )
+
+
 def _takes(kind: type[Method], problem: Lowered) -> bool:
     try:
-        return kind().objection(problem) is None
+        return _objection(kind(), problem) is None
     except TypeError:  # A user's method may have parameters with no default.
         return False

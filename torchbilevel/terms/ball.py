@@ -34,6 +34,7 @@ class Ball(Set):
 class BallSet(Projection):
     center: Tensor
     radius: Tensor
+    kind = "a ball"
 
     def resolvent(self, v: Tensor, step: Step) -> Tensor:
         distance = norm(v - self.center)
@@ -53,6 +54,9 @@ class BallSet(Projection):
         across = torch.where(outside, (distance - self.radius) / distance, 0.0)
         along = torch.where(outside, (self.radius / distance).sqrt() * offset / distance, 0.0)
         return Curvature(diagonal=across.expand_as(v), rows=along[:, None])
+
+    def strictly_convex_entries(self) -> Tensor | None:
+        return torch.ones_like(self.center, dtype=torch.bool)
 
     def simplified(self, map: Map) -> list[Piece] | None:
         return [Piece(map, Interval(self.center, self.center))] if (self.radius == 0).all() else None

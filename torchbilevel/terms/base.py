@@ -100,3 +100,16 @@ def weights(given: Any, space: Layout, name: str) -> Tensor:
     weight = space.data(given, f"{name}: weight")
     require(weight >= 0, f"{name}: weight is negative, so the term is not convex. Pass a weight of zero or more.")
     return weight
+
+
+def labels(given: Any, space: Layout, name: str) -> Tensor:
+    y = space.data(given, f"{name}: y")
+    require(y.abs() == 1, f"{name}: y must hold only -1 and +1. For labels 0 and 1, pass 2 * y - 1.")
+    return y
+
+
+def matrix_shape(space: Layout, name: str) -> tuple[int, int]:
+    if space.container is not None or len(space.shapes[0]) != 2:
+        raise ValueError(f"{name} needs a matrix. Pass x0 as one, or use .at() with a map that returns one.")
+    rows, columns = space.shapes[0]
+    return rows, columns

@@ -36,6 +36,7 @@ class Box(Set):
 class Interval(Projection):
     low: Tensor
     high: Tensor
+    kind = "bounds"
 
     def resolvent(self, v: Tensor, step: Step) -> Tensor:
         return torch.where(v < self.low, self.low, torch.where(v > self.high, self.high, v))

@@ -6,7 +6,7 @@ measures the answer, and a term overrides it where it has a closed form.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
@@ -55,10 +55,16 @@ class Entrywise(NamedTuple):
 class Function:
     """A maximal monotone operator. If `is_gradient`, it is the gradient or the subdifferential of `value`."""
 
+    # Its words in `explain`, and for a user's function its place in the problem.
+    kind, name = "a term", ""
     is_gradient = True
     is_set = False
     # Whether it runs a user's code, of which only the results can be seen.
     is_opaque = False
+    # Whether `auto` should read simpler terms from its `value`, or a set's `excess` over zero; and
+    # whether the term is known to be convex.
+    is_readable = False
+    is_convex = True
     # Whether `scale` is the same at every point, so that it is measured once.
     has_fixed_scale = True
 
@@ -71,6 +77,14 @@ class Function:
 
     def simplified(self, map: Map) -> list[Piece] | None:
         """Simpler pieces whose sum is this term at `map` x, if there are any."""
+        return None
+
+    def strictly_convex_entries(self) -> Tensor | None:
+        """For a term that is strictly convex in some entries and ignores the rest: which. For a set: of its edge."""
+        return None
+
+    def alone(self) -> Smooth | None:
+        """A simpler term with the same minimisers on every set, as a norm's square is."""
         return None
 
     def scale(self, z: Tensor, space: Layout) -> Scale:
@@ -101,6 +115,10 @@ class Smooth(Function):
 
     def second_derivatives(self, z: Tensor) -> Tensor | None:
         """The Hessian's diagonal, if the term is a convex sum over the entries of z and knows it."""
+        return None
+
+    def in_float32(self) -> Smooth | None:
+        """The same term as worked out in float32, if that can show the rounding of its data."""
         return None
 
     def curvature_bound(self) -> Tensor | float | None:
@@ -173,15 +191,23 @@ class Projection(Proximal):
     is_set = True
 
 
+@dataclass(frozen=True, eq=False)
+class Slack:
+    """Further unknowns that stand for the values of other terms, as t does in max(z) = least t with z ≤ t."""
+
+    size: int
+
+
 @dataclass(frozen=True)
 class Piece:
-    """A term in flat form: `function` at `map` x."""
+    """A term in flat form: `function` at `map` x, plus the images of any slack unknowns."""
 
     map: Map
     function: Smooth | Proximal
+    slacks: dict[Slack, Map] = field(default_factory=dict)
 
     def behind(self, first: Map) -> Piece:
-        return Piece(compose(self.map, first), self.function)
+        return replace(self, map=compose(self.map, first))
 
 
 def measured_scale(derivative: Derivative) -> Scale:

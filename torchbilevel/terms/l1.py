@@ -31,6 +31,7 @@ class L1(Term):
 class Absolute(Proximal):
     weight: Tensor
     center: Tensor
+    kind = "absolute values"
 
     def resolvent(self, v: Tensor, step: Step) -> Tensor:
         offset = v - self.center

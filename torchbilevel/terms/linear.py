@@ -29,6 +29,7 @@ class Linear(Term):
 class Slope(Smooth):
     cost: Tensor
     has_fixed_scale = True
+    kind = "a linear cost"
 
     def value(self, z: Tensor) -> Tensor:
         return dot(self.cost, z)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -19,8 +19,9 @@ from torchbilevel.terms.flat import Proximal, Smooth, Step
 class UserFunction(Smooth):
     function: Callable[..., Any]
     space: Layout
-    name: str
-    is_opaque = True
+    name: str = field()
+    is_opaque = is_readable = True
+    is_convex = False
 
     def value(self, z: Tensor) -> Tensor:
         return one_value_an_item(self.space.call(self.function, z), self.space, self.name)
@@ -28,14 +29,17 @@ class UserFunction(Smooth):
     def operator(self, z: Tensor) -> Tensor:
         return gradient(self.value, z, self.name)
 
+    def in_float32(self) -> Smooth | None:
+        return replace(self, space=replace(self.space, dtype=torch.float32)) if self.space.widened else None
+
 
 @dataclass
 class UserOperator(Smooth):
     function: Callable[..., Any]
     space: Layout
-    name: str
-    is_gradient = False
-    is_opaque = True
+    name: str = field()
+    is_gradient = is_convex = False
+    is_opaque = is_readable = True
     # The function takes gradients itself, as a game's operator may. That shows at its first call.
     _needs_autograd = False
 
@@ -70,6 +74,8 @@ class Displacement(UserOperator):
 class Bifunction(UserOperator):
     """The gradient of bifunction(z, ·) at z. Where that function is convex, its VI is the equilibrium problem."""
 
+    is_readable = False
+
     def between(self, z: Tensor, y: Tensor) -> Tensor:
         return one_value_an_item(self.space.call(self.function, z, y), self.space, self.name)
 
@@ -82,11 +88,12 @@ class Bifunction(UserOperator):
 class UserProximal(Proximal):
     function: Callable[..., Any]
     space: Layout
-    name: str
+    name: str = field()
     is_set: bool = False
     is_gradient: bool = True
     evaluate: Callable[..., Any] | None = None
     is_opaque = True
+    is_convex = False
 
     def resolvent(self, v: Tensor, step: Step) -> Tensor:
         return self.space.returned(self.space.call(self.function, v, step=step), self.name)

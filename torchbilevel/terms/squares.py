@@ -45,6 +45,7 @@ class Squares(Smooth):
     center: Tensor
     weight: Tensor
     has_fixed_scale = True
+    kind = "squares"
 
     def value(self, z: Tensor) -> Tensor:
         return dot(self.operator(z), z - self.center) / 2
@@ -54,6 +55,9 @@ class Squares(Smooth):
 
     def entrywise(self) -> Entrywise:
         return Entrywise(squares=self.weight, center=self.center)
+
+    def strictly_convex_entries(self) -> Tensor | None:
+        return self.weight > 0
 
     def curvature_bound(self) -> Tensor:
         return self.weight.amax(dim=1, keepdim=True)

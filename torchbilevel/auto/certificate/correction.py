@@ -17,7 +17,7 @@ from torchbilevel.auto.certificate.frame import Frame, Rows
 from torchbilevel.auto.certificate.local import LocalLevel
 from torchbilevel.auto.model.placed import INNER
 from torchbilevel.auto.settings import CERTIFICATE
-from torchbilevel.core.vectors import EPS, ratio
+from torchbilevel.core.vectors import EPS, norm, ratio
 
 
 class Side(NamedTuple):
@@ -77,6 +77,8 @@ def rounding(frame: Frame, levels: list[LocalLevel], claim: Claim, solved: Solut
     # The unknowns themselves are not data, and are held in float64.
     is_mapped, is_narrow = torch.arange(z.shape[1], device=z.device) >= stack.n, unit > EPS
     errors = EPS * stack.forward_sizes(claim.u)
+    if model.setting.inherited_error.any():
+        errors = errors + model.setting.inherited_error * norm(claim.u) / stack.n**0.5 * stack.row_lengths
     errors = errors + unit * stack.inexact.forward_sizes(claim.u) * is_mapped if is_narrow else errors
     sides = []
     for number, (level, side) in enumerate(zip(levels, solved.sides, strict=True)):
@@ -100,12 +102,7 @@ def rounding(frame: Frame, levels: list[LocalLevel], claim: Claim, solved: Solut
         own = own[:, None] * noise[..., : stack.n].flip(2)
         # A slope or a weight is data too, behind whatever map.
         gradient = gradient + unit * is_mapped * side.gradient * noise.flip(1)
-        missed = torch.zeros_like(z)
-        if level.parts:
-            end = model.within_bounds(claim.u + step)
-            dz = stack.forward(end - claim.u)
-            missed = level.gradient_at(z + dz) - level.gradient - level.parts_product(dz[:, None])[:, 0]
-        gradient = torch.cat([gradient, missed.nan_to_num(0.0, 0.0, 0.0)[:, None]], dim=1)
+        gradient = torch.cat([gradient, level.unforeseen(claim.u, step)[:, None]], dim=1)
         residual, own, zero = _one_more(residual), _one_more(own), torch.zeros_like(gradient)
         sides.append(Side(residual, gradient, own, zero, zero, torch.zeros_like(own), zero))
     gaps = (errors + unit * claim.face.value.abs()) * claim.face.pinned

@@ -29,7 +29,8 @@ class Distance(NamedTuple):
     missed: Tensor
     marginal: Tensor
     doubt: Tensor
-    wrong_rows: Tensor
+    signs: Signs
+    has_others: Tensor
     successor: Claim
 
 
@@ -56,6 +57,7 @@ def measure(model: Model, claim: Claim, size: Tensor, tol: float, earlier: Frame
     doubt = first_doubt(
         (Doubt.FACE, some(signs.wrong)),
         (Doubt.STEP, ~contracts),
+        (Doubt.INNER_RESIDUAL, _leaves_a_force(levels, claim, step, size)),
         (Doubt.RANK, frame.doubtful.expand_as(size)),
         (Doubt.SLOPE, _has_slope(frame, solved, noise)),
         (Doubt.SADDLE, _is_saddle(frame, levels, claim, outer_scale)),
@@ -73,8 +75,36 @@ def measure(model: Model, claim: Claim, size: Tensor, tol: float, earlier: Frame
         # One step in the method of multipliers says little of what is left, so there the engine's estimate stands.
         error=claim.error if model.proximal_parts else zero,
     )
-    wrong_rows = signs.wrong.sum(dim=1, keepdim=True)
-    return Distance(frame, step, uncertain, missed, marginal, doubt, wrong_rows, successor)
+    return Distance(frame, step, uncertain, missed, marginal, doubt, signs, _has_others(frame, z, size), successor)
+
+
+def _has_others(frame: Frame, z: Tensor, size: Tensor) -> Tensor:
+    """Whether x can move along a direction that no level feels and no bound blocks."""
+    model, never = frame.model, torch.zeros_like(size, dtype=torch.bool)
+    if frame.rest(len(frame.blocks)) is None or model.has_plain_functions or model.proximal_parts:
+        return never
+    probe = frame.up(frame.down(model.stack.space.probe()[:, None]))[:, 0]
+    flat = frame.flat_part(probe)
+    reach = CERTIFICATE.other_solution * size * model.stack.forward(ratio(flat, norm(flat[:, : model.size]))).abs()
+    has_kink = sum(level.absolute for level in model.levels) > 0
+    room = (z - model.low).minimum(model.high - z).minimum((z - model.kink).abs().where(has_kink, torch.inf))
+    is_flat = norm(flat[:, : model.size]) > CERTIFICATE.other_solution * norm(probe)
+    return is_flat & ~some((room < reach) & ~frame.pinned)
+
+
+def _leaves_a_force(levels: list[LocalLevel], claim: Claim, step: Tensor, size: Tensor) -> Tensor:
+    """Whether the step changes how a resolvent of the inner level acts. However small the force that this leaves,
+    nothing may resist it for a long way."""
+    inner = next((level for level in levels if level.index == INNER and level.envelopes), None)
+    if inner is None:
+        return torch.zeros_like(size, dtype=torch.bool)
+    model, stack = inner.model, inner.model.stack
+    samples = inner.gradient_rounding(
+        stack.space.noise(1, CERTIFICATE.samples, model.row_count).expand(len(size), -1, -1)
+    )
+    allowed = CERTIFICATE.residual_factor * CERTIFICATE.least_residual * model.scale(INNER, inner.z).over(size) * size
+    force = norm(stack.adjoint(inner.unforeseen(claim.u, step)))
+    return force > allowed + CERTIFICATE.allowed * norm(size_of(stack.adjoint(samples)))
 
 
 def _has_slope(frame: Frame, solved: Solution, noise: Solution) -> Tensor:

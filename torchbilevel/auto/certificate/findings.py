@@ -59,8 +59,8 @@ REMARKS = {
         "Use float64, or minimise their sum."
     ),
     Doubt.NEWTON: (
-        "Newton's method made no progress, as at a kink in a plain function. "
-        "State one with tb.L1().at(...), or as a term with a prox."
+        "Newton's method made no progress, as at a kink in a plain function that could not be read. tb.explain says "
+        "why. State the kink with a term such as tb.L1().at(...), or as a term with a prox."
     ),
     Doubt.GROWTH: (
         "The iterates kept growing, so a level may have no minimiser, but no direction was found along which it "
@@ -86,6 +86,9 @@ class Finding(NamedTuple):
     step: Tensor
     rounding: Tensor
     wrong_rows: Tensor
+    # The rows that some level keeps from rising, and from falling; and whether other solutions were seen beside x.
+    holds: tuple[Tensor, Tensor]
+    has_others: Tensor
     # The claim after that step, on the face that it suggests. None where nothing was decomposed.
     successor: Claim | None
 

@@ -105,6 +105,13 @@ class Frame:
         decided = [block for block in (self.constraints, *self.blocks[:count]) if block is not None]
         return decided[-1].rest if decided else Subspace.whole(self.units) if len(self._columns) else None
 
+    def flat_part(self, change: Tensor) -> Tensor:
+        """Of a change of u, the part that the pinned rows and all levels leave free."""
+        rest = self.rest(len(self.blocks))
+        if rest is None:
+            return torch.zeros_like(change)
+        return self.up(rest.project(ratio(change[:, self._columns], self.units)[:, None]))[:, 0]
+
     @property
     def doubtful(self) -> Tensor:
         flags = self._residue

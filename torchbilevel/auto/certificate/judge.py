@@ -11,7 +11,7 @@ from torchbilevel.auto.certificate.distance import measure
 from torchbilevel.auto.certificate.findings import Doubt, Finding, first_doubt
 from torchbilevel.auto.certificate.frame import Frame, is_affordable
 from torchbilevel.auto.certificate.local import LocalLevel
-from torchbilevel.auto.certificate.residuals import check_residuals
+from torchbilevel.auto.certificate.residuals import check_residuals, held_rows
 from torchbilevel.auto.certificate.separately import check_separately
 from torchbilevel.auto.model.placed import OUTER
 from torchbilevel.auto.model.statement import Statement
@@ -30,16 +30,20 @@ class Certificate:
         """As far as the declared terms tell."""
         return is_affordable(self.model, claim.face.pinned, [level.squares for level in self.model.levels[:OUTER]])
 
-    def stepped(self, claim: Claim) -> Claim:
-        """The claim after Newton's step, not judged. Raises `TooLarge`."""
-        model, claim = self.model, claim.snapped(self.model)
+    def stepped(self, given: Claim) -> Claim:
+        """The claim after Newton's step, not judged, for a linear model. Raises `TooLarge`.
+
+        The step is taken from zero, since a far start would cost digits. The start decides only the ties.
+        """
+        model, claim = self.model, given._replace(u=0 * given.u).snapped(self.model)
         with model.work.timed("certificate"):
             z = model.stack.forward(claim.u)
             levels = [LocalLevel(model, index, claim, z, claim.longest) for index in range(-len(model.levels), 0)]
             self._frame = Frame(model, claim.face.pinned, levels, self._frame)
             solved = correction(self._frame, levels, claim, passes=1)
         multipliers = [Multipliers(side.held[:, 0], side.carried[:, 0], []) for side in solved.sides]
-        return claim._replace(u=claim.u + solved.step[:, 0], multipliers=multipliers)
+        u = claim.u + solved.step[:, 0]
+        return claim._replace(u=u + self._frame.flat_part(given.u - u), multipliers=multipliers)
 
     def judge(self, claim: Claim, wanted: Tensor, tol: float) -> Finding:
         """Only the findings of the `wanted` items need be whole."""
@@ -76,7 +80,7 @@ class Certificate:
         length = torch.where(is_zero, claim.longest * (claim.u[:, :n] == 0).all(dim=1, keepdim=True), norm(end[:, :n]))
         moves = (CERTIFICATE.step_factor * step + found.missed).maximum(found.successor.error)
         step, rounding = (ratio(part, length, torch.inf).nan_to_num(torch.inf, torch.inf) for part in (moves, rounding))
-        rounding = rounding + data_eps / 2
+        rounding = rounding + data_eps / 2 + model.setting.inherited_error
         doubt = first_doubt((Doubt.ROUNDING, 2 * rounding > tol), (Doubt.STEP, step + rounding > tol))
         finding = Finding(
             claim,
@@ -85,17 +89,34 @@ class Certificate:
             conflict=torch.zeros_like(is_zero),
             step=step,
             rounding=rounding,
-            wrong_rows=found.wrong_rows,
+            wrong_rows=found.signs.wrong.sum(dim=1, keepdim=True),
+            holds=found.signs.holds,
+            has_others=found.has_others,
             successor=found.successor._replace(u=end * ~is_zero),
         )
         return finding, end, norm(found.rounding) + found.missed + ratio(moves**2, size).maximum(found.successor.error)
 
     def _by_residuals(self, claim: Claim, size: Tensor, tol: float) -> tuple[Finding, Tensor, Tensor]:
         doubt = check_residuals(self.model, claim, size, max(tol, LEAST_TOL))
-        step, rounding = claim.error / size, torch.full_like(size, self.model.setting.data_eps / 2)
+        step, rounding = claim.error / size, self.model.setting.data_eps / 2 + self.model.setting.inherited_error
         error = (step + rounding).nan_to_num(torch.inf).masked_fill(doubt != Doubt.NONE, torch.inf)
         doubt = torch.where(
             doubt != Doubt.NONE, doubt, first_doubt((Doubt.ROUNDING, 2 * rounding > tol), (Doubt.STEP, error > tol))
         )
         never = torch.zeros_like(doubt)
-        return Finding(claim, error, doubt, never.bool(), step, rounding, never, None), claim.u, claim.error
+        return (
+            Finding(
+                claim,
+                error,
+                doubt,
+                never.bool(),
+                step,
+                rounding,
+                never,
+                held_rows(self.model, claim),
+                never.bool(),
+                None,
+            ),
+            claim.u,
+            claim.error,
+        )

@@ -18,7 +18,7 @@ from torchbilevel.auto.model.envelope import Envelope
 from torchbilevel.auto.model.placed import INNER, OUTER
 from torchbilevel.auto.model.rows import Model, SmoothPart
 from torchbilevel.auto.settings import CERTIFICATE
-from torchbilevel.core.vectors import LinearFunction, some
+from torchbilevel.core.vectors import LinearFunction, norm, ratio, some
 from torchbilevel.maps.matrices import images
 from torchbilevel.terms.flat import Smooth
 
@@ -79,6 +79,14 @@ class LocalLevel:
             gradient[:, part.rows] += part.operator(z[:, part.rows])
         return gradient
 
+    def unforeseen(self, u: Tensor, step: Tensor) -> Tensor:
+        """The gradient at the end of a step that the linearisation misses."""
+        if not self.parts:
+            return torch.zeros_like(self.z)
+        dz = self.model.stack.forward(self.model.within_bounds(u + step) - u)
+        missed = self.gradient_at(self.z + dz) - self.gradient - self.parts_product(dz[:, None])[:, 0]
+        return missed.nan_to_num(0.0, 0.0, 0.0)
+
     @cached_property
     def is_entrywise(self) -> bool:
         return all(part.diagonal is not None for part in self.parts)
@@ -128,7 +136,13 @@ class LocalLevel:
                 here, spread = part.operator(z), jitter * z.abs().where(some(z != 0), self._size)
                 for sample, direction in zip(total.unbind(dim=1), noise.unbind(dim=1), strict=True):
                     offset = spread * direction[:, part.rows]
-                    sample[:, part.rows] += (part.operator(z + offset) + part.operator(z - offset)) / 2 - here
+                    ahead, behind = part.operator(z + offset), part.operator(z - offset)
+                    # A jump of the gradient, as at a kink, is no rounding.
+                    most = self.model.setting.function_eps**0.5 * (
+                        norm(here) + norm(part.products(offset[:, None]))[:, 0] / jitter
+                    )
+                    error = (ahead + behind) / 2 - here
+                    sample[:, part.rows] += error * ratio(most, norm(error), 1.0).clamp(max=1)
                     if part.in_float32 is not None:
                         near = (z + offset / jitter * self.model.setting.data_eps**0.5).float()
                         sample[:, part.rows] += part.in_float32[0](near).double() - part.operator(near.double())

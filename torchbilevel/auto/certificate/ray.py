@@ -40,6 +40,10 @@ class _Ray:
             found = found | (going & (slope < -rounding))
             if is_level.any() and any(part.term.level == index for part in self.model.smooth_parts):
                 found = found | (is_level & self._has_tail(index))
+                # Far out, rounding may hide a rise that shows nearer by.
+                for lengths in CERTIFICATE.nearer_by:
+                    slope, rounding = self._slope(index, lengths * norm(self.u))
+                    is_level = is_level & (slope <= rounding)
             going = is_level & ~found
         return found
 

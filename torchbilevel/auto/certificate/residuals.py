@@ -14,7 +14,7 @@ from torchbilevel.auto.certificate.findings import Doubt, first_doubt
 from torchbilevel.auto.model.placed import INNER, OUTER
 from torchbilevel.auto.model.rows import Model
 from torchbilevel.auto.settings import CERTIFICATE
-from torchbilevel.core.vectors import norm, ratio
+from torchbilevel.core.vectors import largest, norm, ratio
 
 
 def check_residuals(model: Model, claim: Claim, size: Tensor, tol: float) -> Tensor:
@@ -28,6 +28,16 @@ def check_residuals(model: Model, claim: Claim, size: Tensor, tol: float) -> Ten
         holds = test.inner_holds(index, none)
         inner = inner & (holds if holds.all() else holds | test.inner_holds(index, given))
     return first_doubt((Doubt.INNER_RESIDUAL, ~inner), (Doubt.OUTER_RESIDUAL, ~test.outer_holds()))
+
+
+def held_rows(model: Model, claim: Claim) -> tuple[Tensor, Tensor]:
+    """The rows that some level's multiplier keeps from rising, and those that one keeps from falling."""
+    below = above = torch.zeros_like(claim.face.pinned)
+    for level, (y, _, _) in zip(model.levels, claim.multipliers, strict=True):
+        least, most = claim.face.multiplier_range(model, level.absolute)
+        clear = CERTIFICATE.unrefined * largest(y.abs() * model.stack.row_lengths) / model.stack.row_lengths
+        below, above = below | (y < most - clear), above | (y > least + clear)
+    return below & claim.face.pinned, above & claim.face.pinned
 
 
 class _Residuals:

@@ -63,4 +63,6 @@ def _supported(part: ProximalPart, z: Tensor, direction: Tensor, length: Tensor)
         # With a vanishing step, a resolvent is the projection onto its domain.
         far = z + push
         z = part.function.resolvent(far, torch.full_like(length, EPS**4))
-    return (far - z) * ratio(norm(direction), norm(push)), z
+    # Where the domain has no edge that way, all that is left is rounding.
+    is_edge = norm(far - z) > CERTIFICATE.ray_residue * norm(push)
+    return (far - z) * is_edge * ratio(norm(direction), norm(push)), z

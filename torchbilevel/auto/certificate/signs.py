@@ -21,17 +21,19 @@ class Signs(NamedTuple):
     face: Face
     # The rows whose last multiplier is within its rounding of the wrong sign.
     marginal: Tensor
+    # The rows that some level keeps from rising, and those that one keeps from falling.
+    holds: tuple[Tensor, Tensor]
 
 
 def check_signs(model: Model, levels: list[LocalLevel], claim: Claim, solved: Solution, noise: Solution) -> Signs:
     face = claim.face
     if not (model.has_bounds or model.has_kinks):
-        return Signs(face.pinned, face, face.pinned)
+        return Signs(face.pinned, face, face.pinned, (face.pinned, face.pinned))
     z, slack = _rows_after(model, levels[0].z, claim, solved, noise)
     below, above = z < model.low - slack, z > model.high + slack
     has_kink = torch.stack([(level.absolute > 0).expand_as(z) for level in levels]).any(dim=0)
     crossed = has_kink & (face.side * (z - model.kink) < -slack) & (model.low < model.kink) & (model.kink < model.high)
-    rises, falls, marginal = _multiplier_signs(model, levels, face, solved, noise)
+    rises, falls, marginal, holds = _multiplier_signs(model, levels, face, solved, noise)
     # Pinned rows that disagree cannot all be at their values.
     off = z - face.value
     sizes = model.stack.forward_sizes(model.stack.typical(claim.u, norm(claim.u))) + face.value.abs()
@@ -42,7 +44,7 @@ def check_signs(model: Model, levels: list[LocalLevel], claim: Claim, solved: So
     value = torch.where(pins, torch.where(crossed, model.kink, torch.where(below, model.low, model.high)), face.value)
     side = torch.where(pins, (value - model.kink).sign(), face.side)
     side = torch.where(frees & (side == 0), rises.to(z.dtype) - falls.to(z.dtype), side)
-    return Signs(pins | frees | strays, Face((face.pinned | pins) & ~frees, value, side), marginal)
+    return Signs(pins | frees | strays, Face((face.pinned | pins) & ~frees, value, side), marginal, holds)
 
 
 def _rows_after(model: Model, z: Tensor, claim: Claim, solved: Solution, noise: Solution) -> tuple[Tensor, Tensor]:
@@ -56,8 +58,8 @@ def _rows_after(model: Model, z: Tensor, claim: Claim, solved: Solution, noise: 
 
 def _multiplier_signs(
     model: Model, levels: list[LocalLevel], face: Face, solved: Solution, noise: Solution
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The pinned rows that the first dissatisfied level wants higher, those it wants lower, and the marginal ones.
+) -> tuple[Tensor, Tensor, Tensor, tuple[Tensor, Tensor]]:
+    """The pinned rows that the first dissatisfied level wants higher, those it wants lower, and the rest of `Signs`.
 
     A level whose multiplier is clear of one end of its range holds the row against every later level's pull that way.
     """
@@ -73,4 +75,4 @@ def _multiplier_signs(
         marginal = face.pinned & (over.maximum(under) > -allowed)
         holds_down = holds_down | (over < -CERTIFICATE.significant * rounding)
         holds_up = holds_up | (under < -CERTIFICATE.significant * rounding)
-    return rises, falls, marginal
+    return rises, falls, marginal, (holds_down & face.pinned, holds_up & face.pinned)

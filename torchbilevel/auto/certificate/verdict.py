@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchbilevel.auto.settings import CERTIFICATE
 from torchbilevel.core.result import RUNNING, Status
+from torchbilevel.core.vectors import some
 
 
 class Evidence(NamedTuple):
@@ -33,6 +34,13 @@ def status_of(evidence: Evidence, tol: float) -> Tensor:
         (Status.NON_FINITE, evidence.broken),
         (Status.STALLED, evidence.spent),
     )
+
+
+def status_above(inner: list[tuple[Tensor, Tensor]]) -> Tensor:
+    """For a problem whose inner `Bilevel`s have ended with these statuses and errors, if they found no solution."""
+    codes, errors = (torch.cat(parts, dim=1) for parts in zip(*inner, strict=True))
+    final = (Status.INCONSISTENT, Status.DIVERGED, Status.NON_FINITE)
+    return _first(*((status, some(codes == status.code)) for status in final), (Status.STALLED, some(~(errors < 1))))
 
 
 def status_beside(reference: Tensor, error: Tensor, growth: Tensor, tol: float) -> Tensor:

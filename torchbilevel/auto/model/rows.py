@@ -68,6 +68,8 @@ class Setting(NamedTuple):
     data_eps: float
     function_eps: float
     work: Work
+    # The relative error of the solutions from which earlier levels were written down.
+    inherited_error: Tensor
 
 
 @dataclass
@@ -106,6 +108,11 @@ class Model:
     @property
     def has_parts(self) -> bool:
         return bool(self.smooth_parts or self.proximal_parts)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether there is one face, on which the levels are linear systems."""
+        return not (self.has_parts or self.has_inequalities)
 
     @cached_property
     def has_path(self) -> bool:

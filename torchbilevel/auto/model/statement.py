@@ -3,7 +3,8 @@
 The inner conditions are joined into one level. A sum of minimisations has their common minimisers, if there are any.
 A sum of other monotone operators does not have just their common zeros, so each of those gets its own copy w of T x
 and is tied to x by ½‖T x − w‖². Eliminating the copy leaves the operator's Yosida approximation, and those do add up.
-The unknowns u are x and then the copies. Whether each condition holds by itself is for the certificate to check.
+The unknowns u are x, any slack unknowns of its terms, and the copies.
+Whether each condition holds by itself is for the certificate to check.
 """
 
 from __future__ import annotations
@@ -19,12 +20,14 @@ from torchbilevel.auto.model.assembly import assemble, simplest
 from torchbilevel.auto.model.placed import INNER, OUTER, Placed
 from torchbilevel.auto.model.precision import in_float64
 from torchbilevel.auto.model.rows import Model, Setting
-from torchbilevel.core.vectors import norm, ratio
+from torchbilevel.core.vectors import EPS, norm, ratio
 from torchbilevel.maps import Dense, Identity, Map, compose
+from torchbilevel.maps.combined import added, is_nothing
 from torchbilevel.maps.kinds import MatrixFree, Select, chain
 from torchbilevel.maps.matrices import DENSE_ENTRIES, gain
 from torchbilevel.problem.blocks import Block, Lowered
-from torchbilevel.terms.flat import Piece, Scale, Smooth
+from torchbilevel.reading import ReadProblem
+from torchbilevel.terms.flat import Piece, Scale, Slack, Smooth
 from torchbilevel.terms.plain import Displacement
 from torchbilevel.terms.squares import Squares
 
@@ -44,13 +47,29 @@ class Member:
 class Statement:
     """A `differentiable` statement is of a problem that is already in float64, and keeps the graphs of its data."""
 
-    def __init__(self, given: Lowered, data_eps: float, differentiable: bool = False) -> None:
-        self.problem = problem = in_float64(given)
+    def __init__(self, given: Lowered, data_eps: float, differentiable: bool = False, reads: bool = True) -> None:
+        problem, self.reads = in_float64(given), reads
         self._differentiable, self._one = differentiable, torch.ones_like(problem.start[:, :1])
         pairs = (
             zip(problem.pieces, given.pieces, strict=True) if problem.layout.widened and problem is not given else ()
         )
         self._narrow = {id(wide.function): narrow.function for wide, narrow in pairs}
+        blocks, outer = problem.blocks, problem.outer
+        # Whether the inner level is one condition on x, and nothing else constrains it.
+        self.is_single = (
+            len(blocks) == 1 and not blocks[0].is_mapped and not any(part.is_set for _, part in outer.proximal)
+        )
+        self._displacements = [
+            all(isinstance(piece.function, Displacement) for piece in block.pieces) for block in blocks
+        ]
+        with torch.set_grad_enabled(differentiable), problem.work.timed("reading"):
+            self.read = ReadProblem(problem, data_eps, reads)
+        self.problem = problem = self.read.problem
+        self._slacks: dict[Slack, slice] = {}
+        self._end = problem.layout.size
+        for slack in dict.fromkeys(slack for piece in problem.pieces for slack in piece.slacks):
+            self._slacks[slack] = slice(self._end, self._end + slack.size)
+            self._end += slack.size
         pieces = [piece.behind(block.map) for block in (problem.outer, *problem.blocks) for piece in block.pieces]
         gains = [gain(piece.map) for piece in pieces]
         natural = _longest([piece.function.distance_from_zero(piece.map.target) for piece in pieces], gains)
@@ -60,19 +79,18 @@ class Statement:
             for fallback in (likely, norm(problem.start), self._one):
                 guessed = guessed.where(guessed > 0, fallback)
         function_eps = torch.finfo(problem.layout.function_dtype or problem.layout.dtype).eps
-        self.setting = Setting(problem.layout.size, natural, guessed, data_eps, function_eps, problem.work)
+        self.setting = Setting(problem.layout.size, natural, guessed, data_eps, function_eps, problem.work, 0 * natural)
         self._typical = guessed * problem.layout.probe() / problem.layout.size**0.5
 
-    @cached_property
-    def is_single(self) -> bool:
-        """Whether the inner level is one condition on x, and nothing else constrains it."""
-        blocks, outer = self.problem.blocks, self.problem.outer
-        return len(blocks) == 1 and not blocks[0].is_mapped and not any(part.is_set for _, part in outer.proximal)
+    def inherit(self, error: Tensor) -> None:
+        """Before the model is made: take on the error of the solution from which a level was written down."""
+        inherited = self.setting.inherited_error + error.where(error < 1, 0.0)
+        self.setting = self.setting._replace(inherited_error=inherited)
 
     @cached_property
     def members(self) -> list[Member]:
-        members, end, first = [], self.problem.layout.size, INNER
-        for block in self.problem.blocks:
+        members, end, first = [], self._end, INNER
+        for block, is_displacement in zip(self.problem.blocks, self._displacements, strict=True):
             if not block.smooth and block.has_only_sets:
                 continue
             strength = gain(block.map)
@@ -82,7 +100,7 @@ class Statement:
             elif self.is_single:
                 members.append(Member(block, strength, self._one[:1], None, INNER))
             else:
-                adds_up = block.is_gradient or all(isinstance(piece.function, Displacement) for piece in block.pieces)
+                adds_up = block.is_gradient or is_displacement
                 copy = None if adds_up and block.has_resolvent else slice(end, end := end + block.map.target.size)
                 weight = ratio(self._one, strength**2 * self.curvature(block, strength, self.problem.start), 1.0)
                 members.append(Member(block, strength, weight, copy, INNER))
@@ -102,7 +120,7 @@ class Statement:
         return total
 
     @cached_property
-    def model(self) -> Model:
+    def terms(self) -> list[Placed]:
         typical = self.with_copies(self._typical)
         space = self.problem.layout.shaped(typical.shape[1])
         x = Select(slice(0, self.setting.size), space)
@@ -119,23 +137,32 @@ class Statement:
                 zeros = gap.target.zeros()[:1]
                 terms += self.placed(block.pieces, copy, INNER, member.weight, typical)
                 terms.append(Placed(gap, Squares(zeros, zeros + 1), INNER, self._one[:1], typical))
+        return terms
+
+    @cached_property
+    def model(self) -> Model:
+        space = self.problem.layout.shaped(self.terms[0].typical_unknowns.shape[1])
         # The fits that presolve shortens go last, so that all other rows keep their places.
-        terms.sort(key=is_reducible)
         with torch.set_grad_enabled(self._differentiable):
-            return assemble(space, terms, self.setting)
+            return assemble(space, sorted(self.terms, key=is_reducible), self.setting)
 
     def placed(self, pieces: list[Piece], argument: Map, level: int, weight: Tensor, typical: Tensor) -> list[Placed]:
         with torch.set_grad_enabled(self._differentiable):
-            simple = [each for p in pieces for each in simplest(Piece(chain(p.map, argument), p.function))]
+            simple = [each for piece in pieces for each in simplest(Piece(self._map(piece, argument), piece.function))]
         terms = [Placed(piece.map, piece.function, level, weight, typical) for piece in simple]
         for term in terms:
-            narrow = self._narrow.get(id(term.function))
-            term.narrow = narrow if isinstance(narrow, Smooth) and narrow.is_opaque else None
+            if isinstance(term.function, Smooth) and term.function.is_opaque and self.setting.data_eps > EPS:
+                narrow = term.function.in_float32() or self._narrow.get(id(term.function))
+                term.narrow = narrow if isinstance(narrow, Smooth) else None
         return terms
+
+    def _map(self, piece: Piece, argument: Map) -> Map:
+        slacks = [compose(map, Select(self._slacks[slack], argument.source)) for slack, map in piece.slacks.items()]
+        return added([*slacks, *([] if slacks and is_nothing(piece.map) else [chain(piece.map, argument)])])
 
     def with_copies(self, x: Tensor) -> Tensor:
         copies = [member.block.map.forward(x) / member.gain for member in self.members if member.copy is not None]
-        return torch.cat([x, *copies], dim=1)
+        return torch.cat([x, x.new_zeros(len(x), self._end - x.shape[1]), *copies], dim=1)
 
 
 def is_small_fit(piece: Piece | Placed) -> bool:

@@ -37,6 +37,8 @@ class Iteration(NamedTuple):
     broken: Tensor
     unmet: Tensor
     spent: Tensor
+    # Those that are given up because the iterate is beyond all measure.
+    ran_off: Tensor
 
 
 def iterate(
@@ -146,10 +148,13 @@ def _updated(
         memo=outcome.memo,
     )
     spent = (failures >= PATH.most_failures) | (tries >= (PATH.most_runs if by_splitting else PATH.most_tries))
-    spent = (spent & ~done) | (norm(u) > PATH.lost * model.setting.guessed_length.maximum(state.history.longest))
+    ran_off = norm(u) > PATH.lost * model.setting.guessed_length.maximum(state.history.longest)
+    spent = (spent & ~done) | ran_off
     assert outcome.evaluation is not None
     conflicts = stuck & ~feasible & (violation > excusable)
-    return state, Iteration(stage, outcome.evaluation, "", outcome.steps, done, error, outcome.broken, conflicts, spent)
+    return state, Iteration(
+        stage, outcome.evaluation, "", outcome.steps, done, error, outcome.broken, conflicts, spent, ran_off
+    )
 
 
 def _next_penalty(state: PathState, outcome: Outcome, unmet: Tensor, usable: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ by about need/weight, and rounding adds noise·weight. Weights here are multiple
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
 
@@ -13,11 +14,13 @@ import torch
 from torch import Tensor
 
 from torchbilevel.auto.engines.lagrangian import Lagrangian
+from torchbilevel.auto.levels import with_graphs
 from torchbilevel.auto.model.precision import in_float64
 from torchbilevel.auto.model.statement import Statement
 from torchbilevel.auto.path.scales import Scales
 from torchbilevel.auto.path.single import solve_stage
 from torchbilevel.auto.path.state import PathState
+from torchbilevel.auto.search import Search, search_of
 from torchbilevel.auto.sensitivity.linearised import Linearised
 from torchbilevel.auto.settings import DERIVATIVE, PENALTY
 from torchbilevel.core.vectors import norm, ratio
@@ -25,15 +28,21 @@ from torchbilevel.problem.blocks import Lowered
 from torchbilevel.problem.lowering import lower
 
 
-def linearise(problem: Lowered, x: Tensor, wanted: Tensor, converged: Tensor) -> tuple[Linearised, Tensor]:
+def linearise(
+    problem: Lowered, x: Tensor, wanted: Tensor, converged: Tensor, attach: Callable[[Lowered, Tensor, Tensor], Tensor]
+) -> tuple[Linearised, Tensor]:
     """The conditions near x for the wanted items, and the estimated relative error of their gradients.
 
-    x is trusted where it has `converged`. Elsewhere it is only a start.
+    x is trusted where it has `converged`. Elsewhere it is only a start. `attach` gives the solution of an inner
+    `Bilevel` its graph, from that problem, the solution and its status.
     """
-    layout = in_float64(problem).layout
+    if problem.nested:
+        problem = with_graphs(search_of(problem).statement.read.given, attach)
+    layout, search = in_float64(problem).layout, problem.cache.get("auto")
+    reads = not isinstance(search, Search) or search.statement.reads
     with torch.enable_grad():
         tracked = lower(problem.source, layout, x.double())
-    statement = Statement(tracked, torch.finfo(x.dtype).eps, differentiable=True)
+    statement = Statement(tracked, torch.finfo(x.dtype).eps, differentiable=True, reads=reads)
     model, u = statement.model, statement.with_copies(tracked.start)
     scales = Scales.at(model, PathState.first(model, u, warm_up=False))
     unit = ratio(scales.outer, scales.inner.over(scales.length), 1.0)
