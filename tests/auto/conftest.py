@@ -1,6 +1,6 @@
 import pytest
 
-from torchbilevel.auto import search, settings
+from torchbilevel.auto import description, settings
 from torchbilevel.auto.certificate import frame, judge
 from torchbilevel.auto.engines.choice import Choice
 from torchbilevel.auto.path import iteration, state
@@ -9,7 +9,7 @@ from torchbilevel.auto.path import iteration, state
 @pytest.fixture
 def no_factors(monkeypatch):
     """Small problems take the routes of those that are too large to factor, and the test by residuals."""
-    for module in (state, search):
+    for module in (state, description):
         monkeypatch.setattr(module, "choose_factors", lambda model: Choice(False, "a test forbids them"))
     for module in (frame, judge):
         monkeypatch.setattr(module, "is_affordable", lambda *_: False)

@@ -97,7 +97,7 @@ def test_a_small_misfit_proves_less_where_columns_differ_in_units():
     rng, units = np.random.default_rng(0), np.logspace(-5, 5, 6)
     A, b = rng.standard_normal((30, 6)), rng.standard_normal(30)
     result = tb.solve(tb.Bilevel(LEAST_NORM, tb.Minimize(tb.LeastSquares(A * units, b), tb.Box(-1e15, 1e15))), zeros(6))
-    expected = np.linalg.lstsq(A, b)[0] / units
+    expected = np.linalg.lstsq(A, b, rcond=None)[0] / units
     assert not result.converged or np.linalg.norm(result.x.numpy() - expected) <= 1e-6 * np.linalg.norm(expected)
     assert np.linalg.norm(result.x.numpy() - expected) <= 1e-5 * np.linalg.norm(expected)
 
@@ -114,19 +114,21 @@ def test_extrapolation_does_not_skip_a_hinge_that_lets_go():
 
 def test_a_maximum_of_the_inner_function_is_not_a_solution():
     problem = tb.Bilevel(LEAST_NORM, tb.Minimize(lambda x: (x.square().sum() - 1) ** 2))
-    result = tb.solve(problem, zeros(2))
+    with pytest.warns(RuntimeWarning, match="not convex"):
+        result = tb.solve(problem, zeros(2))
     assert result.status == "stalled"
     assert "saddle" in result.message
 
 
 def test_a_minimum_of_a_function_that_is_not_convex_is_found_nearby():
     problem = tb.Bilevel(LEAST_NORM, tb.Minimize(lambda x: (x[0] * x[1] - 1) ** 2))
-    assert_solved(tb.solve(problem, torch.tensor([3.0, 0.5], dtype=torch.float64)), np.ones(2))
+    with pytest.warns(RuntimeWarning, match="not convex"):
+        assert_solved(tb.solve(problem, torch.tensor([3.0, 0.5], dtype=torch.float64)), np.ones(2))
 
 
-def test_a_kink_in_a_plain_function_ends_the_run_and_names_the_remedy():
+def test_a_kink_that_cannot_be_read_ends_the_run_and_names_the_remedy():
     A = torch.tensor([[1.0, 2, 3], [0, 1, -1]], dtype=torch.float64)
-    result = tb.solve(tb.Bilevel(LEAST_NORM, tb.Minimize(lambda x: (A @ x - 1).abs().sum())), zeros(3))
+    result = tb.solve(tb.Bilevel(LEAST_NORM, tb.Minimize(lambda x: (A @ x - 1).abs().pow(1.01).sum())), zeros(3))
     assert result.status == "stalled"
     assert "tb.L1" in result.message
 

@@ -27,7 +27,7 @@ AFFINE = [
 KINKS = [
     (torch.abs, cp.abs),
     (torch.relu, cp.pos),
-    (lambda z: torch.maximum(z, -z / 3).relu(), lambda z: cp.maximum(z, -z / 3)),
+    (lambda z: torch.maximum(z, -z / 3).relu(), lambda z: cp.pos(cp.maximum(z, -z / 3))),
 ]
 INCREASING = [
     (lambda z: (z - 0.3).relu(), lambda z: cp.pos(z - 0.3)),

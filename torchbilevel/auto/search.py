@@ -134,16 +134,6 @@ class Search:
 
         has_grown = norm(path.u) > (1 + PATH.gain) * norm(before.u)
         falls = self._falls(before, path, last, going & ~last.broken & (has_grown | last.done))
-        # With too light a weight, a stage can be unbounded though the problem is not.
-        ran_off = going & last.ran_off & ~falls & (state.refusals < PATH.most_refusals) & model.has_path
-        if ran_off.any():
-            fresh = PathState.first(model, self.statement.with_copies(self.statement.problem.start))
-            fresh = fresh._replace(
-                weight=PATH.heavier * path.weight,
-                route=path.route._replace(iteration=max(path.route.iteration, PATH.settling_iterations)),
-            )
-            state = state._replace(path=pick(ran_off, fresh, state.path), refusals=state.refusals + ran_off)
-            last = last._replace(spent=last.spent & ~ran_off)
         history = state.path.history
         runaway = history.growing >= (PATH.plain_runaway_decades if model.has_plain_inner else PATH.runaway_decades)
         spent = last.spent | runaway | (state.idle >= PATH.most_idle_stages) | (history.stages >= PATH.most_stages)

@@ -59,7 +59,7 @@ class CERTIFICATE:
     ray_rounding, ray_residue = 1e-12, 1e-7
     # A function must still fall this many lengths of the problem out: beyond any ratio of units in float64.
     horizon = 1e20
-    # A level that is to stay level along a ray must do so at these multiples of the length of x too.
+    # A level that is to stay level along a ray must do so at these multiples of the problem's length too.
     nearer_by = (1.0, 1e3)
     # A slope that has shrunk by this factor, in so many doublings, without reaching zero, is an exponential tail.
     tail, tail_doublings = 1e-50, 14
@@ -123,7 +123,8 @@ class PATH:
     most_failures, most_tries, most_runs = 8, 60, 17
     # An iterate this many lengths out is beyond anything that float64 can resolve.
     lost = 1e25
-    # A stage that runs off so far, where no level falls without end, starts again at this many times the weight.
+    # With too light a weight, a stage can be unbounded though the problem is not. While it runs off, to this many
+    # times the guessed length, the weight grows by the same factor.
     heavier = 1e3
     # A multiplier belongs to the inner level if this share of it grows with the weight; in the first stage, if it is
     # this many times the outer gradient.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel.auto.path.state import PathState
+from torchbilevel.auto.settings import FACES
 
 
 class Best(NamedTuple):
@@ -66,5 +67,5 @@ class AutoState(NamedTuple):
         """A run that has ended reports no estimate but the certificate's."""
         is_running, certified = self.code == 0, self.certified
         error = torch.where(is_running, certified.error.minimum(self.likely.error), certified.error)
-        is_certified = torch.where(is_running, certified.error <= self.likely.error, certified.error < 1)
+        is_certified = (certified.error <= self.likely.error) | (~is_running & (certified.error < FACES.near))
         return Best(torch.where(is_certified & certified.error.isfinite(), certified.x, self.likely.x), error)

@@ -17,6 +17,8 @@ from torchbilevel.maps.matrices import DENSE_ENTRIES, basis, images
 _SMALL, _FIRST_RANK, _LARGEST_RANK = 300, 128, 512
 # Above this order a matrix costs more to write out and to factor than products do.
 _LARGEST_MATRIX = 4500
+# The same where the products have a closed form.
+_CHEAP_PRODUCTS = 700
 # A central difference is most exact at a step near the cube root of the rounding unit. Kinks favour a shorter one.
 _DIFFERENCE_POWER = 0.4
 # The rounding that products may show and still count as diagonal, as symmetric, and as adding no direction to a sketch.
@@ -102,6 +104,14 @@ class Derivative:
                 return square_root(images(self.product, span.mT) @ span) @ span.mT
             rank *= 4
         return None
+
+
+def written_out(product: LinearFunction, space: Layout) -> Curvature | None:
+    """A symmetric derivative as a matrix, if that is small enough to beat its products."""
+    if space.size**2 * space.batch > _CHEAP_PRODUCTS**2:
+        return None
+    matrix = images(product, basis(space))
+    return Curvature(matrix=(matrix + matrix.mT) / 2)
 
 
 def autograd_misses(operator: LinearFunction, z: Tensor, space: Layout) -> bool:

@@ -171,6 +171,8 @@ def root(expression: Expression) -> Expression:
     for summand in expression.summands:
         assert isinstance(summand.root, atoms.SumOfSquares)
         weights = summand.scale[..., None] * _of_groups(summand, summand.root.weights)
+        if expression.offset.any() and not summand.root.argument.is_affine:
+            raise Unreadable("it is a smoothed norm of hinges, which is best left smooth")
         parts.append(_arguments(summand) * (weights.where(weights > 0, 1.0).sqrt() * (weights > 0)))
     return length(joined(parts))
 

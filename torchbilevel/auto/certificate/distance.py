@@ -112,8 +112,9 @@ def _has_slope(frame: Frame, solved: Solution, noise: Solution) -> Tensor:
     found = torch.zeros_like(solved.step[:, 0, :1], dtype=torch.bool)
     for slope, samples, floor in zip(solved.slopes, noise.slopes, solved.floors, strict=True):
         if slope is not None and samples is not None:
-            allowed = CERTIFICATE.allowed * norm(size_of(samples)) + norm(frame.down(floor[:, None])[:, 0])
-            found = found | ~(norm(slope[:, 0]) <= allowed)
+            allowed = CERTIFICATE.allowed * norm(size_of(samples[:, :-1])) + norm(frame.down(floor[:, None])[:, 0])
+            # The last sample is what the linearisation misses. It may cancel a slope, but a jump excuses none.
+            found = found | ~(norm(slope[:, 0]).minimum(norm(slope[:, 0] + samples[:, -1])) <= allowed)
     return found
 
 
@@ -162,6 +163,6 @@ def _witness_error(
 
 def _marginal_multipliers(model: Model, signs: Signs, noise: Solution, resistance: Tensor) -> Tensor:
     """If a row is let go, x moves by no more than its multiplier can push it against the outer level."""
-    samples = noise.sides[OUTER].held[:, :-1]
+    samples = noise.sides[OUTER].held
     alone, together = (norm(size_of(model.stack.adjoint(y))) for y in (samples * signs.marginal[:, None], samples))
     return ratio(alone.minimum(together), resistance)

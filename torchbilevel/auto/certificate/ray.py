@@ -41,8 +41,12 @@ class _Ray:
             if is_level.any() and any(part.term.level == index for part in self.model.smooth_parts):
                 found = found | (is_level & self._has_tail(index))
                 # Far out, rounding may hide a rise that shows nearer by.
+                length = self.model.setting.guessed_length
+                near = self.model.stack.forward(
+                    self.model.within_bounds(self.u * ratio(length, norm(self.u)).clamp(max=1))
+                )
                 for lengths in CERTIFICATE.nearer_by:
-                    slope, rounding = self._slope(index, lengths * norm(self.u))
+                    slope, rounding = self._slope(index, lengths * length, near)
                     is_level = is_level & (slope <= rounding)
             going = is_level & ~found
         return found
@@ -62,10 +66,10 @@ class _Ray:
                 )
         return stays
 
-    def _slope(self, index: int, distance: Tensor) -> tuple[Tensor, Tensor]:
+    def _slope(self, index: int, distance: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The level's slope this far along the ray, and its rounding. By convexity, it was no greater before."""
         model, dz, level = self.model, self.dz, self.model.levels[index]
-        z = self.z + distance * dz
+        z = (self.z if start is None else start) + distance * dz
         slope = dot(level.slope, dz) + dot(level.absolute, dz.abs())
         rounding = dot(level.slope.abs() + level.absolute, self.slack)
         for rows, function, term in model.smooth_parts:

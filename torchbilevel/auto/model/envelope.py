@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbilevel.auto.model.rows import ProximalPart
 from torchbilevel.core.vectors import norm
 from torchbilevel.linalg.curvature import Curvature
-from torchbilevel.linalg.derivative import Derivative
+from torchbilevel.linalg.derivative import Derivative, written_out
 
 
 class Envelope:
@@ -37,6 +37,8 @@ class Envelope:
             residual = partial(function.residual, step=self._step)
             derivative = Derivative(residual, v, function.is_gradient, term.space, by_differences=term.by_differences)
             curvature = derivative.curvature(write_out)
+        elif write_out and curvature.product is not None:
+            curvature = written_out(curvature.product, term.space) or curvature
         return curvature.times(self.penalty)
 
     def size(self, z: Tensor) -> Tensor:

@@ -37,8 +37,6 @@ class Iteration(NamedTuple):
     broken: Tensor
     unmet: Tensor
     spent: Tensor
-    # Those that are given up because the iterate is beyond all measure.
-    ran_off: Tensor
 
 
 def iterate(
@@ -152,9 +150,7 @@ def _updated(
     spent = (spent & ~done) | ran_off
     assert outcome.evaluation is not None
     conflicts = stuck & ~feasible & (violation > excusable)
-    return state, Iteration(
-        stage, outcome.evaluation, "", outcome.steps, done, error, outcome.broken, conflicts, spent, ran_off
-    )
+    return state, Iteration(stage, outcome.evaluation, "", outcome.steps, done, error, outcome.broken, conflicts, spent)
 
 
 def _next_penalty(state: PathState, outcome: Outcome, unmet: Tensor, usable: Tensor) -> Tensor:

@@ -58,8 +58,12 @@ class Scales:
     def first_weight(self, state: PathState) -> Tensor:
         """It is chosen over a few iterations, while the scales settle."""
         model, route = self.model, state.route
-        if route.iteration >= PATH.settling_iterations or not model.has_path:
+        if not model.has_path:
             return state.weight
+        runs_off = ~self.outer_is_curved & (self.length > PATH.heavier * model.setting.guessed_length)
+        runs_off = runs_off & (state.history.stages == 0) & (state.effort.move > self.length / 2)
+        if route.iteration >= PATH.settling_iterations:
+            return state.weight.where(~runs_off, PATH.heavier * state.weight)
         if route.iteration == 0:
             curved, sloped = 1.0, 1.0
         elif route.direct and not model.proximal_parts:
@@ -70,7 +74,10 @@ class Scales:
             self.outer, self.inner.curvature / curved + self.inner.slope / self.length / sloped, state.weight
         )
         is_off = (wanted / state.weight).maximum(state.weight / wanted) > PATH.settling_factor
-        return torch.where((is_off | (route.iteration < 2)) & (state.history.stages == 0), wanted, state.weight)
+        wanted = wanted.where(~runs_off, wanted.maximum(PATH.heavier * state.weight))
+        return torch.where(
+            (is_off | runs_off | (route.iteration < 2)) & (state.history.stages == 0), wanted, state.weight
+        )
 
     def stage(self, state: PathState, tol: float) -> Stage:
         model, weight = self.model, state.weight
