@@ -11,9 +11,9 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from torchbilevel.files import InputError
+from torchbilevel.files.dialect import make_dialect
 from torchbilevel.files.errors import FilePath, reading
 from torchbilevel.files.formats import load
-from torchbilevel.files.layout import make_layout
 from torchbilevel.files.table import Table
 
 _COLUMNS = ("group", "first", "last", "low", "high")
@@ -38,12 +38,12 @@ class Group:
 
 def read_groups(path: FilePath, height: int, **options: Any) -> list[Group]:
     """Each line bounds the rows `first` to `last`, counted from 1. Lines with the same name form one group."""
-    layout = make_layout(path, **{key: value for key, value in options.items() if key != "variable"})
+    dialect = make_dialect(path, **{key: value for key, value in options.items() if key != "variable"})
     with reading(path, "a table of groups"):
-        kind, content = load(path, layout.encoding)
+        kind, content = load(path, dialect.encoding)
         if kind != "table":
             raise InputError(path, "it is not a table", _REMEDY)
-        table = Table(path, content, layout, known="first")
+        table = Table(path, content, dialect, known="first")
         name_column, *columns = (table.lookup.find(name, _REMEDY) for name in _COLUMNS)
         names, numbers = table.texts(name_column), table.numbers(columns, infinite=True)
     parts: dict[str, list[Group]] = {}

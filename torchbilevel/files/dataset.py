@@ -9,9 +9,9 @@ from scipy import sparse
 
 from .archives import parse_archive
 from .arrays import Matrix, as_matrix, as_vector, choose, is_matrix, is_vector, named
+from .dialect import Column, Dialect, make_dialect
 from .errors import FilePath, InputError, listing, note, option, quote, reading
 from .formats import load
-from .layout import Column, Layout, make_layout
 from .libsvm import parse_libsvm
 from .names import Names, fold, numbered
 from .nist import is_nist
@@ -46,11 +46,11 @@ def read_dataset(
     file is to have, in that order. `variable` names the array of features. `positive` is the class that becomes
     +1, while every other becomes -1. `options` are `ignore`, `header`, `delimiter`, `decimal`, `encoding`, `sheet`.
     """
-    layout = make_layout(path, **options)
+    dialect = make_dialect(path, **options)
     with reading(path, "a data set"):
-        kind, content = load(path, layout.encoding)
+        kind, content = load(path, dialect.encoding)
         if kind == "table":
-            return _from_table(path, content, layout, target, like, positive)
+            return _from_table(path, content, dialect, target, like, positive)
         if isinstance(content, bytes):
             data = _from_arrays(path, parse_archive(path, kind, content), target, variable)
         elif kind == "libsvm":
@@ -65,27 +65,27 @@ def read_dataset(
             data = replace(data, target=_signs(path, [repr(label) for label in data.target.tolist()], positive, like))
         if like is not None:
             return _aligned(path, data, like.feature_names, pad=kind == "libsvm")
-        if not layout.ignore:
+        if not dialect.ignore:
             return data
         lookup = Names(path, data.feature_names, "column")
-        ignored = {lookup.find(name, f"Correct {option('ignore', '[NAME]')}") for name in layout.ignore}
+        ignored = {lookup.find(name, f"Correct {option('ignore', '[NAME]')}") for name in dialect.ignore}
         return _select(path, data, [j for j in range(len(data.feature_names)) if j not in ignored])
 
 
 def _from_table(
     path: FilePath,
     content: bytes | list[str],
-    layout: Layout,
+    dialect: Dialect,
     target: Column | None,
     like: Dataset | None,
     positive: str | float | None,
 ) -> Dataset:
     if like is not None:
         # The training set says which columns count, so the ignored ones need not be here at all.
-        layout, target = replace(layout, ignore=()), like.target_name if target is None else target
+        dialect, target = replace(dialect, ignore=()), like.target_name if target is None else target
     elif target is None and isinstance(content, list) and is_nist(content):
         target = 1
-    table = Table(path, content, layout, known=target if isinstance(target, str) else None)
+    table = Table(path, content, dialect, known=target if isinstance(target, str) else None)
     if target is None:
         names = listing([table.names[j] for j in table.columns])
         raise InputError(path, f"no target is given; the columns are {names}", _TARGET_REMEDY, table.header_row)

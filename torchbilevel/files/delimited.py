@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from itertools import chain, islice
 
+from .dialect import Dialect, Row
 from .errors import FilePath, InputError
-from .layout import Layout, Row
 from .numerals import is_numeral
 
 _QUOTED = re.compile(r'"[^"]*"')
@@ -16,19 +16,19 @@ _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _END = "\x01"
 
 
-def find_delimiter(lines: list[str], layout: Layout) -> str:
-    if layout.delimiter:
-        return layout.delimiter
+def find_delimiter(lines: list[str], dialect: Dialect) -> str:
+    if dialect.delimiter:
+        return dialect.delimiter
     if declared := _DECLARED.fullmatch(lines[0]):
         return declared[1]
-    if layout.decimal != "," and _opens_with_commas(lines):
+    if dialect.decimal != "," and _opens_with_commas(lines):
         return ","
     # Titles are at the top, so the last lines show the table itself.
     last = islice((line for line in reversed(lines) if line.strip() and not line.startswith("# ")), 50)
     sample = [_QUOTED.sub('""', line).strip() for line in last]
     sample = [line for line in sample if re.search(r'[\d"]', line)] or sample
     for mark in "\t;|,":
-        if mark == "," == layout.decimal and not any('"' in line for line in sample):
+        if mark == "," == dialect.decimal and not any('"' in line for line in sample):
             continue
         # A tab next to a comma is padding.
         count = sum(mark in re.sub(r"[,;]\t|\t[,;]", ",", line) if mark == "\t" else mark in line for line in sample)

@@ -6,28 +6,28 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
+from .dialect import Dialect, Row
 from .errors import FilePath, InputError, listing, note, option, quote, reading, require
-from .layout import Layout, Row
 from .names import Names
 from .numerals import is_numeral
 
 
-def sheet_rows(path: FilePath, data: bytes, layout: Layout) -> list[Row]:
+def sheet_rows(path: FilePath, data: bytes, dialect: Dialect) -> list[Row]:
     openpyxl = require("openpyxl", "excel", path)
     with reading(path, "an Excel workbook"), warnings.catch_warnings():
         # openpyxl warns of styles and extensions that it would lose on saving, and nothing is saved here.
         warnings.filterwarnings("ignore", module="openpyxl")
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         try:
-            return list(_rows(_choose_sheet(path, book.worksheets, layout), layout.decimal or "."))
+            return list(_rows(_choose_sheet(path, book.worksheets, dialect), dialect.decimal or "."))
         finally:
             book.close()
 
 
-def _choose_sheet(path: FilePath, sheets: list[Any], layout: Layout) -> Any:
+def _choose_sheet(path: FilePath, sheets: list[Any], dialect: Dialect) -> Any:
     remedy = f"Choose one with {option('sheet', 'NAME')}"
-    if layout.sheet is not None:
-        return sheets[Names(path, [sheet.title for sheet in sheets], "sheet").find(layout.sheet, remedy)]
+    if dialect.sheet is not None:
+        return sheets[Names(path, [sheet.title for sheet in sheets], "sheet").find(dialect.sheet, remedy)]
     if len(sheets) == 1:
         return sheets[0]
     filled = [s for s in sheets if any(any(map(is_numeral, cells)) for _, cells in islice(_rows(s, "."), 200))]

@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Sequence
 
+from .dialect import Row
 from .errors import FilePath, InputError, option
-from .layout import Row
 from .names import fold
 from .numerals import is_numeral, is_value
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from .archives import parse_archive
 from .arrays import Matrix, as_matrix, as_vector, choose, is_matrix, is_vector
+from .dialect import Dialect, make_dialect
 from .errors import FilePath, InputError, listing, note, reading
 from .formats import load
-from .layout import Layout, make_layout
 from .libsvm import parse_libsvm
 from .market import parse_market
 from .names import Names, fold
@@ -26,9 +26,9 @@ class Solution:
 
 def read_matrix(path: FilePath, variable: str | None = None, *, infinite: bool = False, **options: Any) -> Matrix:
     """A float64 matrix, CSR if the file is sparse. `variable` names an array of a .npz or .mat file."""
-    layout = make_layout(path, **options)
+    dialect = make_dialect(path, **options)
     with reading(path, "a matrix"):
-        arrays, table = load_arrays(path, layout, infinite)
+        arrays, table = load_arrays(path, dialect, infinite)
         if table and table.label_column is not None:
             note(path, f"column {table.label_column + 1} was taken as row names, not as data")
         name = choose(path, arrays, variable, ("A", "X"), is_matrix)
@@ -37,12 +37,12 @@ def read_matrix(path: FilePath, variable: str | None = None, *, infinite: bool =
 
 def read_vector(path: FilePath, variable: str | None = None, *, infinite: bool = False, **options: Any) -> np.ndarray:
     """A float64 vector from one row or one column. `infinite` admits inf and -inf, as in bounds."""
-    return _vector(path, variable, infinite, make_layout(path, **options))[0]
+    return _vector(path, variable, infinite, make_dialect(path, **options))[0]
 
 
 def read_solution(path: FilePath, **options: Any) -> Solution:
     """The names and values of a `name,value` table, such as `write_solution` writes."""
-    values, table = _vector(path, None, False, make_layout(path, **options))
+    values, table = _vector(path, None, False, make_dialect(path, **options))
     if table is None or table.label_column is None:
         raise InputError(path, "the values have no names", "Give a table with the header name,value")
     return Solution(_row_names(table), values)
@@ -60,7 +60,7 @@ def read_coefficients(
 
     The file may also hold the names in `spare`, so that an earlier solution can be given as it is.
     """
-    values, table = _vector(path, variable, False, make_layout(path, **options))
+    values, table = _vector(path, variable, False, make_dialect(path, **options))
     given = _value_names(table, len(values)) if table else ()
     if not given:
         if len(values) != len(names):
@@ -79,13 +79,13 @@ def read_coefficients(
     return values[order]
 
 
-def load_arrays(path: FilePath, layout: Layout, infinite: bool = False) -> tuple[dict[str, Any], Table | None]:
+def load_arrays(path: FilePath, dialect: Dialect, infinite: bool = False) -> tuple[dict[str, Any], Table | None]:
     """A file's arrays by name, and the table that they came from, if any."""
-    kind, content = load(path, layout.encoding)
+    kind, content = load(path, dialect.encoding)
     if kind == "table":
-        table = Table(path, content, layout, labelled=True)
+        table = Table(path, content, dialect, labelled=True)
         return {"array": table.numbers(table.columns, infinite)}, table
-    if layout.ignore:
+    if dialect.ignore:
         raise InputError(path, "columns can be ignored in tables only", "Drop the option ignore")
     if isinstance(content, bytes):
         return parse_archive(path, kind, content), None
@@ -95,9 +95,9 @@ def load_arrays(path: FilePath, layout: Layout, infinite: bool = False) -> tuple
     return {"X": features, "y": labels}, None
 
 
-def _vector(path: FilePath, variable: str | None, infinite: bool, layout: Layout) -> tuple[np.ndarray, Table | None]:
+def _vector(path: FilePath, variable: str | None, infinite: bool, dialect: Dialect) -> tuple[np.ndarray, Table | None]:
     with reading(path, "a vector"):
-        arrays, table = load_arrays(path, layout, infinite)
+        arrays, table = load_arrays(path, dialect, infinite)
         if table and variable is not None:
             arrays = {table.names[j]: column for j, column in zip(table.columns, arrays["array"].T, strict=True)}
         name = choose(path, arrays, variable, ("b", "y"), is_vector)

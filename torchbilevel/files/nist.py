@@ -2,8 +2,8 @@
 
 import re
 
+from .dialect import Row
 from .errors import SAVE_AGAIN, FilePath, InputError
-from .layout import Row
 from .names import numbered
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .arrays import as_matrix, as_vector, choose, is_matrix, named
+from .dialect import make_dialect
 from .errors import FilePath, InputError, note, quote, reading
-from .layout import make_layout
 from .limits import check_size
 from .matrices import load_arrays, read_vector
 
@@ -52,9 +52,9 @@ def read_sinogram(
     **options: Any,
 ) -> Sinogram:
     """Read any matrix file. `angles`, numbers or a vector file, take the place of the file's own."""
-    layout = make_layout(path, **options)
+    dialect = make_dialect(path, **options)
     with reading(path, "a sinogram"):
-        arrays, _ = load_arrays(path, layout)
+        arrays, _ = load_arrays(path, dialect)
         name = choose(path, arrays, variable, ("sinogram",), is_matrix)
         matrix = as_matrix(path, arrays[name], name)
         check_size(path, 8 * matrix.shape[0] * matrix.shape[1], "the sinogram")

@@ -9,10 +9,10 @@ from itertools import islice
 import numpy as np
 
 from .delimited import find_delimiter, split_rows
+from .dialect import Dialect, Row
 from .errors import SAVE_AGAIN, FilePath, InputError, listing, note, option, quote
 from .excel import sheet_rows
 from .header import HEADER_REMEDY, find_header, span, uncomment, usual_span
-from .layout import Layout, Row
 from .names import Names, numbered
 from .nist import is_nist, nist_rows
 from .numerals import find_decimal, is_numeral, is_value, to_float
@@ -34,11 +34,11 @@ class Table:
         self,
         path: FilePath,
         content: bytes | list[str],
-        layout: Layout,
+        dialect: Dialect,
         known: str | None = None,
         labelled: bool = False,
     ) -> None:
-        self.path, self.layout = path, layout
+        self.path, self.dialect = path, dialect
         self.delimiter: str | None = None
         self._all_rows = self._open(content)
         self.header_row, self._start, names = self._locate(known)
@@ -53,10 +53,10 @@ class Table:
             used = max(span(names), *(span(cells) - self._short for _, cells in self._top))
             self.names = [""] * self._short + names[:used]
             self.names += [""] * (width - len(self.names))
-        if width == 1 and layout.header is None and names and re.search(r"(?<![\w.])\d", names[0]):
+        if width == 1 and dialect.header is None and names and re.search(r"(?<![\w.])\d", names[0]):
             note(path, f"{quote(names[0])} was taken as the column's name, not as a value")
         self.lookup = Names(path, self.names, "column", self.header_row)
-        ignored = {self.lookup.find(name, f"Correct {option('ignore', '[NAME]')}") for name in layout.ignore}
+        ignored = {self.lookup.find(name, f"Correct {option('ignore', '[NAME]')}") for name in dialect.ignore}
         self._blank = self._blank_columns()
         self.columns = [j for j in range(len(self.names)) if j not in ignored and j not in self._blank]
         self.label_column = self._find_labels(labelled)
@@ -85,7 +85,7 @@ class Table:
         def chosen() -> Iterator[Row]:
             return ((row, [cells[j] for j in columns]) for row, cells in self._full_rows())
 
-        decimal = self.layout.decimal or find_decimal(self.path, chosen(), self.delimiter)
+        decimal = self.dialect.decimal or find_decimal(self.path, chosen(), self.delimiter)
         values, count = array("d"), 0
         for row, cells in chosen():
             parsed = _plain_numbers(cells, decimal)
@@ -97,17 +97,17 @@ class Table:
 
     def _open(self, content: bytes | list[str]) -> Callable[[], Iterable[Row]]:
         if isinstance(content, bytes):
-            rows = sheet_rows(self.path, content, self.layout)
+            rows = sheet_rows(self.path, content, self.dialect)
         elif is_nist(content):
             rows = nist_rows(self.path, content)
         else:
-            self.delimiter = delimiter = find_delimiter(content, self.layout)
+            self.delimiter = delimiter = find_delimiter(content, self.dialect)
             return lambda: split_rows(self.path, content, delimiter)
         return lambda: rows
 
     def _locate(self, known: str | None) -> tuple[int | None, int, list[str] | None]:
         """The header's row number, how many rows come before the data, and the names."""
-        given = self.layout.header
+        given = self.dialect.header
         top = list(islice(self._all_rows(), _TOP_ROWS + (given or 0)))
         if not top:
             raise InputError(self.path, "there are no rows of data", SAVE_AGAIN)
@@ -133,7 +133,7 @@ class Table:
         if len(names) >= len(cells):
             return len(names) == width - 1
         counted = len(self._top) > 1 and all(cells[0] == str(i) for i, (_, cells) in enumerate(self._top, 1))
-        if counted and span(names) == width == len(cells) - 1 and self.layout.header is None:
+        if counted and span(names) == width == len(cells) - 1 and self.dialect.header is None:
             cause = "each row ends in a spare delimiter, or else starts with R's row number and lacks its last value"
             remedy = f"Fill in the values, or confirm the header with {option('header', self.header_row)}"
             raise InputError(self.path, cause, remedy, row, len(cells))
@@ -156,7 +156,7 @@ class Table:
             return first
         if not _UNNAMED.fullmatch(name):
             return None
-        if self._short and len(self.names) == 2 and self.delimiter == "," and self.layout.delimiter is None:
+        if self._short and len(self.names) == 2 and self.delimiter == "," and self.dialect.delimiter is None:
             rows = [",".join(cells) for _, cells in self._top]
             if all(re.fullmatch(r"[+-]?\d+(,\d+)?", row) for row in rows):
                 remedy = f"Set {option('decimal', 'comma')} or {option('delimiter', 'comma')}"
@@ -192,7 +192,7 @@ class Table:
                 raise InputError(self.path, cause, "Delete the row, or rename it if it is data", row, j + 1)
 
     def _number(self, cell: str, decimal: str, infinite: bool, row: int, column: int) -> float:
-        value = to_float(cell, decimal, grouped=self.layout.decimal is not None)
+        value = to_float(cell, decimal, grouped=self.dialect.decimal is not None)
         if math.isfinite(value) or (infinite and math.isinf(value)):
             return value
         name = self.names[column]

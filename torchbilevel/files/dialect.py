@@ -13,7 +13,7 @@ _DECIMALS = {"comma": ",", ",": ",", "point": ".", "dot": ".", ".": "."}
 
 
 @dataclass(frozen=True)
-class Layout:
+class Dialect:
     """None means that the file decides. A delimiter of " " stands for any run of white space."""
 
     ignore: tuple[Column, ...] = ()
@@ -24,7 +24,7 @@ class Layout:
     sheet: str | int | None = None
 
 
-def make_layout(
+def make_dialect(
     path: FilePath,
     *,
     ignore: Column | Iterable[Column] | None = None,
@@ -33,7 +33,7 @@ def make_layout(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
-) -> Layout:
+) -> Dialect:
     """Check the options. Marks also have names, since a bare comma is awkward on a command line."""
     if delimiter is not None:
         delimiter = _DELIMITERS.get(str(delimiter).lower(), str(delimiter))
@@ -52,4 +52,4 @@ def make_layout(
         ignore = ()
     elif isinstance(ignore, str) or not isinstance(ignore, Iterable):
         ignore = (ignore,)
-    return Layout(tuple(ignore), header, delimiter, decimal, encoding, sheet)
+    return Dialect(tuple(ignore), header, delimiter, decimal, encoding, sheet)
