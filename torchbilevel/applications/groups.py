@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from torchbilevel.files import InputError
+from torchbilevel.files.advice import numbers_in
 from torchbilevel.files.dialect import make_dialect
 from torchbilevel.files.errors import FilePath, reading
 from torchbilevel.files.formats import load
@@ -40,14 +41,14 @@ def read_groups(path: FilePath, height: int, **options: Any) -> list[Group]:
     """Each line bounds the rows `first` to `last`, counted from 1. Lines with the same name form one group."""
     dialect = make_dialect(path, **{key: value for key, value in options.items() if key != "variable"})
     with reading(path, "a table of groups"):
-        kind, content = load(path, dialect.encoding)
-        if kind != "table":
+        content = load(path, dialect).table
+        if content is None:
             raise InputError(path, "it is not a table", _REMEDY)
         table = Table(path, content, dialect, known="first")
         name_column, *columns = (table.lookup.find(name, _REMEDY) for name in _COLUMNS)
-        names, numbers = table.texts(name_column), table.numbers(columns, infinite=True)
+        names, numbers = table.cells.texts(name_column), numbers_in(table, columns, infinite=True, spare=False)
     parts: dict[str, list[Group]] = {}
-    for (line, _), name, (first, last, low, high) in zip(table.rows(), names, numbers, strict=True):
+    for line, name, (first, last, low, high) in zip(table.lines, names, numbers, strict=True):
         if not name:
             raise InputError(path, "the group has no name", "Fill it in", line, "group")
         if not (1 <= first <= last <= height and first.is_integer() and last.is_integer()):

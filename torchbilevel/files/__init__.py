@@ -4,7 +4,8 @@ from .dataset import Dataset, read_dataset
 from .errors import InputError
 from .limits import SIZE_LIMIT
 from .matrices import Solution, read_coefficients, read_matrix, read_solution, read_vector
-from .mps import LinearProgram, read_mps
+from .mps import read_mps
+from .program import LinearProgram
 from .sinogram import FanBeam, Sinogram, read_sinogram
 from .tntp import Flows, Network, read_tntp_flow, read_tntp_network, read_tntp_trips
 from .writers import write_solution, write_table

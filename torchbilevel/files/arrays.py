@@ -59,8 +59,8 @@ def choose(
     return found[0]
 
 
-def as_matrix(path: FilePath, value: Any, name: str = "array", infinite: bool = False) -> Matrix:
-    """A float64 matrix, dense or CSR as it came. A vector becomes a column."""
+def as_matrix(path: FilePath, value: Any, name: str = "array", infinite: bool = False, gaps: bool = False) -> Matrix:
+    """A float64 matrix, dense or CSR as it came. A vector becomes a column. `gaps` admits NaN."""
     what = "the array" if name == "array" else f"the array {quote(name)}"
     if not is_numeric(value) or value.dtype.kind == "c":
         raise InputError(path, f"{what} does not hold real numbers", "Save it as a plain array of real numbers")
@@ -78,8 +78,9 @@ def as_matrix(path: FilePath, value: Any, name: str = "array", infinite: bool = 
         matrix.sum_duplicates()
         entries = matrix.data
     else:
+        check_size(path, 8 * value.size, f"an array of shape {value.shape}")
         entries = matrix = np.ascontiguousarray(value, dtype=np.float64)
-    bad = np.isnan(entries) if infinite else ~np.isfinite(entries)
+    bad = np.isinf(entries) if gaps else np.isnan(entries) if infinite else ~np.isfinite(entries)
     if bad.any():
         at = int(bad.argmax())
         i, j = divmod(at, matrix.shape[1]) if entries is matrix else (matrix.tocoo().row[at], matrix.indices[at])
@@ -88,8 +89,10 @@ def as_matrix(path: FilePath, value: Any, name: str = "array", infinite: bool = 
     return matrix
 
 
-def as_vector(path: FilePath, value: Any, name: str = "array", infinite: bool = False) -> np.ndarray:
-    matrix = as_matrix(path, value, name, infinite)
+def as_vector(
+    path: FilePath, value: Any, name: str = "array", infinite: bool = False, gaps: bool = False
+) -> np.ndarray:
+    matrix = as_matrix(path, value, name, infinite, gaps)
     if min(matrix.shape) > 1:
         remedy = f"Keep one row or column. If commas mark decimals in a text file, set {option('decimal', 'comma')}"
         raise InputError(path, f"a vector is needed, but this is {matrix.shape[0]} x {matrix.shape[1]}", remedy)

@@ -1,20 +1,24 @@
 """Features and a target, for regression and classification."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .archives import parse_archive
 from .arrays import Matrix, as_matrix, as_vector, choose, is_matrix, is_vector, named
+from .cells import Frame
+from .coding import Coding, Source, make_choices
 from .dialect import Column, Dialect, make_dialect
 from .errors import FilePath, InputError, listing, note, option, quote, reading
+from .features import Encoder, note_dropped
 from .formats import load
 from .libsvm import parse_libsvm
+from .limits import check_unknowns
 from .names import Names, fold, numbered
 from .nist import is_nist
+from .numerals import BOOLEANS, unquoted
 from .table import Table
 
 _TARGET_REMEDY = f"Name the column to predict with {option('target', 'NAME')}"
@@ -29,6 +33,8 @@ class Dataset:
     target: np.ndarray
     feature_names: tuple[str, ...]
     target_name: str
+    # For `like`.
+    _coding: Coding | None = field(default=None, repr=False)
 
 
 def read_dataset(
@@ -38,48 +44,66 @@ def read_dataset(
     like: Dataset | None = None,
     variable: str | None = None,
     positive: str | float | None = None,
+    categories: Column | Iterable[Column] | None = None,
+    missing: str | None = None,
+    dates: str | None = None,
     **options: Any,
 ) -> Dataset:
-    """Read a table, a workbook, a NIST or LIBSVM file, or NumPy or MATLAB arrays.
+    """Read a table in any format, a NIST or LIBSVM file, or NumPy, MATLAB or PyTorch arrays.
 
-    `target` names a column or an array, or counts columns from 1. `like` is a training set whose columns this
-    file is to have, in that order. `variable` names the array of features. `positive` is the class that becomes
-    +1, while every other becomes -1. `options` are `ignore`, `header`, `delimiter`, `decimal`, `encoding`, `sheet`.
+    Args:
+        target: Names a column or an array, or counts columns from 1.
+        like: A training set. This file gets its features, in their order and encoded in the same way.
+        variable: Names the array of features.
+        positive: The class that becomes +1, while every other becomes -1.
+        categories: "auto" makes a 0/1 feature for each value of each text column. A list adds columns to those.
+        missing: "drop" leaves out the rows with an empty cell.
+        dates: "auto", "day_first" or "month_first" counts dates as days since 1970, and "drop" leaves them out.
+        options: `ignore`, `header`, `delimiter`, `decimal`, `encoding` and `sheet`.
     """
-    dialect = make_dialect(path, **options)
+    dialect, choices = make_dialect(path, **options), make_choices(path, categories, missing, dates, positive)
+    coding = None if like is None else _coding_of(like)
     with reading(path, "a data set"):
-        kind, content = load(path, dialect.encoding)
-        if kind == "table":
-            return _from_table(path, content, dialect, target, like, positive)
-        if isinstance(content, bytes):
-            data = _from_arrays(path, parse_archive(path, kind, content), target, variable)
-        elif kind == "libsvm":
-            data = Dataset(*parse_libsvm(path, content), "label")
+        loaded = load(path, dialect, coding.encoding if coding else None)
+        if loaded.table is not None:
+            table, place = _open_table(path, loaded.table, dialect, target, like)
+            features, values, coding = Encoder(table, _features(table, place, coding), place, choices, coding).encode()
+            values = _signs(path, values, positive, like) if isinstance(values, list) else values
+            return Dataset(features, values, coding.feature_names, table.names[place], coding)
+        if choices.categories:
+            raise InputError(path, "only a table's columns can be categories", "Drop the option, or save a table")
+        if loaded.arrays is not None:
+            data = _from_arrays(path, loaded.arrays, target, variable)
+        elif loaded.libsvm is not None:
+            data = Dataset(*parse_libsvm(path, loaded.libsvm), "label")
             if target is not None and fold(target) not in ("label", "y", "1"):
                 cause = f"a LIBSVM file has no column {quote(str(target))}; its target is the label of each line"
                 raise InputError(path, cause, "Leave the option target unset")
         else:
             remedy = "Put the features and the target into one table, .npz or .mat file"
             raise InputError(path, "a Matrix Market file holds a matrix but no target", remedy)
-        if positive is not None:
-            data = replace(data, target=_signs(path, [repr(label) for label in data.target.tolist()], positive, like))
         if like is not None:
-            return _aligned(path, data, like.feature_names, pad=kind == "libsvm")
-        if not dialect.ignore:
+            data = _aligned(path, data, like.feature_names, pad=loaded.libsvm is not None)
+        elif dialect.ignore:
+            lookup = Names(path, data.feature_names, "column")
+            ignored = {lookup.find(name, f"Correct {option('ignore', '[NAME]')}") for name in dialect.ignore}
+            data = _select(path, data, [j for j in range(len(data.feature_names)) if j not in ignored])
+        data = _complete(path, data, choices.drops_rows or bool(coding and coding.drops_rows))
+        if positive is None:
             return data
-        lookup = Names(path, data.feature_names, "column")
-        ignored = {lookup.find(name, f"Correct {option('ignore', '[NAME]')}") for name in dialect.ignore}
-        return _select(path, data, [j for j in range(len(data.feature_names)) if j not in ignored])
+        return replace(data, target=_signs(path, [repr(label) for label in data.target.tolist()], positive, like))
 
 
-def _from_table(
-    path: FilePath,
-    content: bytes | list[str],
-    dialect: Dialect,
-    target: Column | None,
-    like: Dataset | None,
-    positive: str | float | None,
-) -> Dataset:
+def _coding_of(data: Dataset) -> Coding:
+    if data._coding is not None and data._coding.feature_names == data.feature_names:
+        return data._coding
+    return Coding(tuple(map(Source, data.feature_names)), Source(data.target_name))
+
+
+def _open_table(
+    path: FilePath, content: bytes | list[str] | Frame, dialect: Dialect, target: Column | None, like: Dataset | None
+) -> tuple[Table, int]:
+    """The table, and the place of its target."""
     if like is not None:
         # The training set says which columns count, so the ignored ones need not be here at all.
         dialect, target = replace(dialect, ignore=()), like.target_name if target is None else target
@@ -94,59 +118,44 @@ def _from_table(
     place = table.lookup.find(target, _TARGET_REMEDY)
     if place not in table.columns:
         raise InputError(path, "the target is an ignored column or the row names", _TARGET_REMEDY, None, place + 1)
-    columns = [j for j in table.columns if j != place]
+    return table, place
+
+
+def _features(table: Table, target: int, like: Coding | None) -> list[int]:
+    columns = [j for j in table.columns if j != target]
     if like is not None:
-        present, columns = columns, [table.lookup.find(name, _ALIGN_REMEDY) for name in like.feature_names]
-        _note_unused(path, [table.names[j] for j in sorted(set(present) - set(columns))])
-    seen: dict[str, int] = {}
-    for j in columns:
-        if table.names[j] and (twin := seen.setdefault(table.names[j], j)) != j:
-            remedy = f"Rename one, or leave it out with {option('ignore', f'[{j + 1}]')}"
-            cause = f"columns {twin + 1} and {j + 1} have the same name"
-            raise InputError(path, cause, remedy, table.header_row, table.names[j])
+        present, columns = columns, [table.lookup.find(source.name, _ALIGN_REMEDY) for source in like.sources]
+        _note_unused(table.path, [table.names[j] for j in sorted(set(present) - set(columns))])
     if not columns:
         remedy = f"Add features. If cells are split wrongly, set {option('delimiter', 'semicolon')}"
-        raise InputError(path, "there is no column besides the target", remedy, table.header_row)
-    if positive is None:
-        features, values = _numbers(table, columns, place)
-    else:
-        features, values = table.numbers(columns), _classes(table, place, positive, like)
-    feature_names = like.feature_names if like else tuple(table.names[j] for j in columns)
-    return Dataset(features, values, feature_names, table.names[place])
+        raise InputError(table.path, "there is no column besides the target", remedy, table.header_row)
+    return columns
 
 
-def _numbers(table: Table, columns: list[int], target: int) -> tuple[np.ndarray, np.ndarray]:
-    try:
-        values = table.numbers([*columns, target])
-    except InputError as error:
-        if error.column != (table.names[target] if table.header_row else target + 1) or "ignore" not in error.remedy:
-            raise
-        # The usual remedy, to ignore the column, is no use for the target.
-        remedy = (
-            "Give the target a number or delete the row. "
-            f"If it holds classes, name the one that counts as +1 with {option('positive', 'CLASS')}"
-        )
-        raise InputError(table.path, error.cause, remedy, error.row, error.column) from None
-    return np.ascontiguousarray(values[:, :-1]), values[:, -1].copy()
+def _complete(path: FilePath, data: Dataset, drops_rows: bool) -> Dataset:
+    """Arrays mark an empty cell with NaN."""
+    lacking = np.isnan(np.ravel(abs(data.features).sum(axis=1))) | np.isnan(data.target)
+    if not lacking.any():
+        return data
+    if not drops_rows or lacking.all():
+        cause = f"there is a nan in {lacking.sum():,} of its {len(lacking):,} samples, first in sample {lacking.argmax() + 1}"
+        if lacking.all():
+            raise InputError(path, cause, "Replace them with numbers")
+        raise InputError(path, cause, "Replace them, or leave such samples out", settings={"missing": "drop"})
+    note_dropped(path, lacking)
+    kept = np.flatnonzero(~lacking)
+    coding = replace(_coding_of(data), drops_rows=True)
+    return replace(data, features=data.features[kept], target=data.target[kept], _coding=coding)
 
 
-def _classes(table: Table, column: int, positive: str | float, like: Dataset | None) -> np.ndarray:
-    labels = table.texts(column)
-    for (row, _), label in zip(table.rows(), labels, strict=True):
-        if label.lower() in ("", "na", "n/a", "nan", "null", "?") or label.startswith("#"):
-            remedy = "Fill it in or delete the row"
-            raise InputError(table.path, "the class is missing", remedy, row, table.names[column])
-    return _signs(table.path, labels, positive, like)
-
-
-def _signs(path: FilePath, labels: list[str], positive: str | float, like: Dataset | None) -> np.ndarray:
+def _signs(path: FilePath, labels: list[str], positive: object, like: Dataset | None) -> np.ndarray:
     def key(label: object) -> str | float:
         try:
-            return float(str(label))
+            return float(unquoted(str(label)))
         except ValueError:
-            return fold(label)
+            return BOOLEANS.get(fold(label), fold(label))
 
-    signs = {label: 1.0 if key(label) == key(positive) else -1.0 for label in labels}
+    signs = {label: 1.0 if key(label) == key(positive) else -1.0 for label in dict.fromkeys(labels)}
     # A small validation file may well lack the class.
     if like is None and 1.0 not in signs.values():
         cause = f"no sample has the class {quote(str(positive))}; the classes are {listing(list(signs))}"
@@ -158,14 +167,15 @@ def _signs(path: FilePath, labels: list[str], positive: str | float, like: Datas
 
 def _from_arrays(path: FilePath, arrays: dict[str, Any], target: Column | None, variable: str | None) -> Dataset:
     name = choose(path, arrays, variable, ("X", "A", "features", "data"), is_matrix)
-    features = as_matrix(path, arrays[name], name)
+    features = as_matrix(path, arrays[name], name, gaps=True)
     height, width = features.shape
+    check_unknowns(path, width)
     names = _stored_names(path, arrays, width)
     others = {key: value for key, value in arrays.items() if key != name and not key.endswith("feature_names")}
     lookup = Names(path, names, "column") if target is not None and not named(others, str(target)) else None
     if target is not None and lookup and (not others or lookup.matches(target)):
         place = lookup.find(target, _TARGET_REMEDY)
-        whole = Dataset(features, as_vector(path, features[:, [place]]), names, names[place])
+        whole = Dataset(features, as_vector(path, features[:, [place]], gaps=True), names, names[place])
         return _select(path, whole, [j for j in range(width) if j != place])
     if not others:
         remedy = f"Save it as an array y, or give its column, counted from 1, with {option('target', 1)}"
@@ -176,7 +186,7 @@ def _from_arrays(path: FilePath, arrays: dict[str, Any], target: Column | None, 
 
     wanted = None if target is None else str(target)
     target_name = choose(path, others, wanted, ("y", "b", "target", "labels"), fits, "target")
-    values = as_vector(path, others[target_name], target_name)
+    values = as_vector(path, others[target_name], target_name, gaps=True)
     if len(values) != height:
         cause = f"{quote(name)} has {height} rows, but {quote(target_name)} has {len(values)} values"
         raise InputError(path, cause, "Save the features with one row for each value of the target")

@@ -3,9 +3,12 @@
 import importlib
 import logging
 import os
-from collections.abc import Iterator, Sequence
+import re
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import ModuleType
+from typing import Any
 
 FilePath = str | os.PathLike[str]
 
@@ -13,16 +16,38 @@ SAVE_AGAIN = "Copy or export the whole file again"
 
 
 class InputError(ValueError):
-    """A file that cannot be used. `row` counts the file's lines, or the sheet's rows, from 1."""
+    """A file that cannot be used. `row` counts the file's lines, the sheet's rows or the records, from 1.
+
+    `settings` are the reader's options with which it can be used after all, if there are any.
+    """
 
     def __init__(
-        self, path: FilePath, cause: str, remedy: str, row: int | None = None, column: int | str | None = None
+        self,
+        path: FilePath,
+        cause: str,
+        remedy: str,
+        row: int | None = None,
+        column: int | str | None = None,
+        settings: Mapping[str, Any] | None = None,
     ) -> None:
         # With every argument in `args`, the error survives the trip back from a worker process.
-        super().__init__(path, cause, remedy, row, column)
-        self.path, self.cause, self.remedy, self.row, self.column = path, cause, remedy, row, column
+        super().__init__(path, cause, remedy, row, column, settings)
+        self.path, self.cause, self.row, self.column = path, cause, row, column
+        self.settings, self._advice = dict(settings or {}), remedy
+
+    @property
+    def remedy(self) -> str:
+        if not self.settings:
+            return self._advice
+        *others, last = self.settings
+        names = f"options {', '.join(others)} and {last}" if others else f"option {last}"
+        return f"{self._advice} with the {names} (in the command, {shlex.join(overrides(self.settings))})"
 
     def __str__(self) -> str:
+        # A list of faults gives the place of each.
+        heading, _, faults = self.cause.partition("\n  ")
+        if faults:
+            return f"{self.path}: {heading}:\n  {faults}\n{self.remedy}."
         place = [str(self.path)]
         if self.row is not None:
             place.append(f"row {self.row}")
@@ -34,6 +59,22 @@ class InputError(ValueError):
 def option(name: str, value: object) -> str:
     """Name an option in a way that serves both Python and the command."""
     return f"the option {name} (in the command, problem.{name}={value})"
+
+
+def overrides(settings: Mapping[str, Any]) -> list[str]:
+    """Options as the command's arguments."""
+    return [f"problem.{name}={_spelt(value)}" for name, value in settings.items()]
+
+
+def _spelt(value: object) -> str:
+    """In Hydra's grammar."""
+    if isinstance(value, list):
+        return f"[{','.join(map(_spelt, value))}]"
+    if not isinstance(value, str) or re.fullmatch(r"(?!(?i:true|false|null|inf|nan)$)[A-Za-z_][\w.]*", value, re.ASCII):
+        return str(value)
+    # Backslashes count only before an interpolation, and then before a quote.
+    text = re.sub(r"(\\*)\$\{", r"\1\1\\${", value)
+    return '"' + re.sub(r'(\\*)("|$)', lambda found: 2 * found[1] + found[2].replace('"', '\\"'), text) + '"'
 
 
 def quote(text: str) -> str:

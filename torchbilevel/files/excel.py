@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
+from .cells import as_cell
 from .dialect import Dialect, Row
 from .errors import FilePath, InputError, listing, note, option, quote, reading, require
 from .names import Names
@@ -43,14 +44,8 @@ def _rows(sheet: Any, decimal: str) -> Iterator[Row]:
     # Some programs declare a wrong extent, which would cut the table or pad it without end.
     sheet.reset_dimensions()
     for row, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        cells = [_text(value, decimal) for value in values]
+        cells = [as_cell(value, decimal) for value in values]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
             yield row, cells
-
-
-def _text(value: object, decimal: str) -> str:
-    if isinstance(value, float):
-        return repr(value).replace(".", decimal)
-    return "" if value is None else str(value).replace("\u2212", "-").strip()

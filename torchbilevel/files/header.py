@@ -1,12 +1,13 @@
 """Telling a table's titles, column names and data apart."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 
 from .dialect import Row
-from .errors import FilePath, InputError, option
+from .errors import FilePath, InputError, note, option, quote
 from .names import fold
-from .numerals import is_numeral, is_value
+from .numerals import is_datum, is_numeral, is_value
 
 HEADER_REMEDY = f"Give the row of the column names, or 0 for none, with {option('header', 1)}"
 
@@ -25,10 +26,10 @@ def usual_span(rows: Sequence[Row]) -> int:
     return max(counts or [span(rows[-1][1])], key=lambda width: (counts[width], width))
 
 
-def find_header(path: FilePath, top: Sequence[Row], known: str | None) -> tuple[int | None, int]:
+def find_header(path: FilePath, top: Sequence[Row], known: str | None, lines: Sequence[str]) -> tuple[int | None, int]:
     """The places in `top`, the first rows, of the column names (if any) and of the first data.
 
-    `known` is a name that the caller expects among the columns.
+    `known` is a name that the caller expects among the columns. `lines` are those of a text, which show its quotes.
     """
     width = usual_span(top)
     later = [cells for _, cells in top[len(top) // 2 :][-9:]]
@@ -52,17 +53,20 @@ def find_header(path: FilePath, top: Sequence[Row], known: str | None) -> tuple[
 
     # Of equals the first wins, so that a row of units or of stray words is reported as bad data.
     best = max(filter(could_name, range(first)), key=rank, default=None)
+    named = (best or 0) if first == len(top) else best
+    if named is not None and not has_known(top[named][1]) and _is_like_the_next(top, named):
+        return None, named
     if first == len(top):
         return best or 0, (best or 0) + 1
-    cells = top[first][1]
     # Names may be numbers: wavelengths beside a named target, or the 0, 1, 2 of pandas beside its index.
-    if has_known(cells) and (best is None or not has_known(top[best][1])):
+    if has_known(top[first][1]) and (best is None or not has_known(top[best][1])):
         return first, first + 1
     if best is not None:
         return best, best + 1
-    if not cells[0] and _counts_from_zero(cells[1:]) and first + 1 < len(top) and top[first + 1][1][0]:
+    if first + 1 < len(top) and (_has_corner(path, top[first:]) or _is_quoted_alone(top[first : first + 2], lines)):
         return first, first + 1
     _check_headless(path, top, first, numeric)
+    _check_count(path, top[first:], lines)
     return None, first
 
 
@@ -82,8 +86,39 @@ def _is_data(cells: list[str], width: int, numeric: list[int]) -> bool:
     return values > 0 and 2 * values >= len(numeric) and (span(cells) >= width or is_value(cells[0]))
 
 
-def _counts_from_zero(cells: list[str]) -> bool:
-    return all(cell == str(index) for index, cell in enumerate(cells[: span(cells)]))
+def _is_like_the_next(top: Sequence[Row], index: int) -> bool:
+    """Whether a row holds only Booleans or quoted numbers, just where the next one does."""
+    rows = [[is_datum(cell) and not is_value(cell) for cell in cells] for _, cells in top[index : index + 2]]
+    return len(rows) == 2 and rows[0] == rows[1] and all(is_datum(cell) for cell in top[index][1] if cell)
+
+
+def _count_start(cells: Sequence[str]) -> int | None:
+    """The first of these cells, if they count up in steps of one."""
+    cells = cells[: span(cells)]
+    if not cells or not cells[0].isdecimal():
+        return None
+    return int(cells[0]) if all(cell == str(at) for at, cell in enumerate(cells, int(cells[0]))) else None
+
+
+def _has_corner(path: FilePath, rows: Sequence[Row]) -> bool:
+    """Whether the first row leaves an empty cell above a column of row names, as pandas, R and people do."""
+    (row, (corner, *names)), labels = rows[0], [cells[0] for _, cells in rows[1:]]
+    if corner or not labels[0]:
+        return False
+    if _count_start(names) in (0, 1):
+        return True
+    if _count_start(labels) != 0 and any(map(is_datum, labels)):
+        return False
+    note(path, f"row {row} has an empty corner above row names, so its numbers were taken as the columns' names")
+    return True
+
+
+def _is_quoted_alone(rows: Sequence[Row], lines: Sequence[str]) -> bool:
+    """R quotes names but not numbers. A number with a comma has a reason of its own for quotes."""
+    if not lines or any("," in cell for cell in rows[0][1]):
+        return False
+    bare = [re.search(r"\d", re.sub(r'"[^"]*"', "", lines[row - 1])) for row, _ in rows]
+    return bare[0] is None and bare[1] is not None
 
 
 def _check_headless(path: FilePath, top: Sequence[Row], first: int, numeric: list[int]) -> None:
@@ -94,6 +129,26 @@ def _check_headless(path: FilePath, top: Sequence[Row], first: int, numeric: lis
     for j in numeric:
         if j < len(cells) and cells[j] and not is_value(cells[j]):
             raise InputError(path, "this row mixes names and numbers", HEADER_REMEDY, row, j + 1)
-    following = top[first + 1][1] if first + 1 < len(top) else ["0"]
-    if span(cells) > 2 and _counts_from_zero(cells) and all("." in cell or "," in cell for cell in following):
-        raise InputError(path, "0, 1, 2, ... may be data or the names that pandas gives", HEADER_REMEDY, row)
+
+
+def _check_count(path: FilePath, rows: Sequence[Row], lines: Sequence[str]) -> None:
+    """A first row that counts up may be names. pandas gives 0, 1, 2, ... to columns that have none."""
+    (row, cells), later = rows[0], [cells for _, cells in rows[1:]]
+    skipped = 0 if is_datum(cells[0]) else 1
+    start, width = _count_start(cells[skipped:]), span(cells) - skipped
+    if start is None or not later:
+        return
+    has_fractions = all("." in cell or "," in cell for cell in later[0][skipped:] if cell)
+    has_spaces = bool(lines) and " " in lines[row - 1].strip()
+    if start == 0 and width > 1:
+        # A table of distances, or a fair game, is square and mirrors itself. pandas writes no spaces.
+        sizes = [[cell.lstrip("+-") for cell in cells[skipped : skipped + width]] for _, cells in rows]
+        mirrors = len(rows) == width and sizes == list(map(list, zip(*sizes, strict=False)))
+        if not mirrors and (not has_spaces or (has_fractions and width > 2)):
+            remedy = f"If they are names, set {option('header', row)}; if they are data, set it to 0"
+            shown = ", ".join(cells[skipped:][:3]) + ", ..." * (width > 3)
+            raise InputError(path, f"{shown} may be data or the names that pandas gives", remedy, row)
+    counts_alone = width > 2 and all(_count_start(cells[skipped:]) is None for cells in later)
+    if counts_alone or (start == 0 and has_fractions):
+        text = f"row {row}, which opens with {quote(cells[0])}, was read as data"
+        note(path, f"{text}; if it holds the columns' names, set {option('header', row)}")

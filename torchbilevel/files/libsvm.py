@@ -6,12 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from .errors import FilePath, InputError, quote, require
-from .limits import check_size
+from .limits import check_unknowns
 from .names import numbered
 from .numerals import number
-
-# Every column up to the largest index gets a name and a place in look-up tables.
-_COLUMN_BYTES = 100
 
 
 def parse_libsvm(path: FilePath, lines: list[str]) -> tuple[sparse.csr_array, np.ndarray, tuple[str, ...]]:
@@ -26,14 +23,15 @@ def parse_libsvm(path: FilePath, lines: list[str]) -> tuple[sparse.csr_array, np
         _locate_fault(path, lines)
         raise
     width = matrix.shape[1]
-    check_size(path, _COLUMN_BYTES * width, f"{width:,} features")
     first = 0 if (matrix.indices == 0).any() else 1
+    check_unknowns(path, width - first)
     shape = (matrix.shape[0], width - first)
     features = sparse.csr_array((matrix.data, matrix.indices - first, matrix.indptr), shape=shape)
     return features, labels, numbered(shape[1], first)
 
 
 def _locate_fault(path: FilePath, lines: list[str]) -> None:
+    widest = 0
     for row, line in enumerate(lines, 1):
         previous = -1
         for column, field in enumerate(line.partition("#")[0].split(), 1):
@@ -44,7 +42,8 @@ def _locate_fault(path: FilePath, lines: list[str]) -> None:
                 if not (colon and value and index.isdecimal()):
                     remedy = "Correct it, or copy the file again if it was cut short"
                     raise InputError(path, f"{quote(field)} is not an index:value pair", remedy, row, column)
-                check_size(path, _COLUMN_BYTES * int(index), f"{int(index):,} features", row)
+                if int(index) > widest:
+                    check_unknowns(path, widest := int(index), row)
                 if int(index) <= previous:
                     remedy = "List each index once, in rising order"
                     raise InputError(path, f"index {index} comes after index {previous}", remedy, row, column)

@@ -1,4 +1,4 @@
-"""MATLAB files of the versions 5 to 7."""
+"""MATLAB files of the versions 4 to 7."""
 
 import io
 import math
@@ -19,15 +19,48 @@ _MATRIX, _COMPRESSED = 14, 15
 _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 5, 16, 17
 _COMPLEX_FLAG = 0x800
+# Version 4 opens each variable with five integers. The first has a digit for the byte order, and one for the type.
+_OLD_HEADER = 20
+_OLD_ITEM_SIZES = (8, 4, 4, 2, 2, 1)
+
+
+def is_version_4(data: bytes) -> bool:
+    return _old_variable(data, 0) is not None
+
+
+def _old_variable(data: bytes, at: int) -> int | None:
+    """The bytes that the variable at this place declares, or None if none starts here."""
+    if len(data) - at < _OLD_HEADER:
+        return None
+    for base, order in ((0, "<"), (1000, ">")):
+        code, height, width, is_complex, name = struct.unpack_from(order + "5I", data, at)
+        item, form = divmod(code - base, 10)
+        if 0 <= item < len(_OLD_ITEM_SIZES) and form <= 2 and is_complex <= 1 and 0 < name < 256:
+            return _OLD_HEADER + name + height * width * _OLD_ITEM_SIZES[item] * (1 + is_complex)
+    return None
+
+
+def _check_old_variables(data: bytes) -> None:
+    at = 0
+    while at < len(data):
+        size = _old_variable(data, at)
+        if size is None or at + size > len(data):
+            raise ValueError("it ends inside a variable, or a variable is damaged")
+        at += size
 
 
 def parse_mat(path: FilePath, data: bytes) -> dict[str, Any]:
     """The variables by name. A field of a struct is named like Problem.A."""
     # SciPy trusts the tags, and a damaged one can crash the interpreter.
-    _check_variables(path, memoryview(data)[128:], "<" if data[126:128] == b"IM" else ">")
+    if is_version_4(data):
+        _check_old_variables(data)
+    else:
+        _check_variables(path, memoryview(data)[128:], "<" if data[126:128] == b"IM" else ">")
     with warnings.catch_warnings():
         # SciPy only warns of a variable that it cannot read, or that occurs twice.
         warnings.simplefilter("error", scipy.io.matlab.MatReadWarning)
+        # The sizes of a sparse matrix of version 4 are floats, and may be damaged.
+        warnings.simplefilter("error", RuntimeWarning)
         variables = scipy.io.loadmat(io.BytesIO(data))
     return dict(pair for name, value in variables.items() if not name.startswith("__") for pair in _fields(name, value))
 

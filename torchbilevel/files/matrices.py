@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .archives import parse_archive
+from .advice import numbers_in
 from .arrays import Matrix, as_matrix, as_vector, choose, is_matrix, is_vector
 from .dialect import Dialect, make_dialect
-from .errors import FilePath, InputError, listing, note, reading
+from .errors import FilePath, InputError, listing, note, option, reading
 from .formats import load
 from .libsvm import parse_libsvm
 from .market import parse_market
@@ -25,7 +25,7 @@ class Solution:
 
 
 def read_matrix(path: FilePath, variable: str | None = None, *, infinite: bool = False, **options: Any) -> Matrix:
-    """A float64 matrix, CSR if the file is sparse. `variable` names an array of a .npz or .mat file."""
+    """A float64 matrix, CSR if the file is sparse. `variable` names an array of a file that holds several."""
     dialect = make_dialect(path, **options)
     with reading(path, "a matrix"):
         arrays, table = load_arrays(path, dialect, infinite)
@@ -79,27 +79,31 @@ def read_coefficients(
     return values[order]
 
 
-def load_arrays(path: FilePath, dialect: Dialect, infinite: bool = False) -> tuple[dict[str, Any], Table | None]:
-    """A file's arrays by name, and the table that they came from, if any."""
-    kind, content = load(path, dialect.encoding)
-    if kind == "table":
-        table = Table(path, content, dialect, labelled=True)
-        return {"array": table.numbers(table.columns, infinite)}, table
+def load_arrays(
+    path: FilePath, dialect: Dialect, infinite: bool = False, only: str | None = None
+) -> tuple[dict[str, Any], Table | None]:
+    """A file's arrays by name, and the table that they came from, if any. `only` picks one column of a table."""
+    loaded = load(path, dialect)
+    if loaded.table is not None:
+        table = Table(path, loaded.table, dialect, labelled=True)
+        if only is None:
+            return {"array": numbers_in(table, table.columns, infinite)}, table
+        columns = Names(path, [table.names[j] for j in table.columns], "column", table.header_row)
+        column = table.columns[columns.find(only, f"Name the column with {option('variable', 'NAME')}")]
+        return {str(only): numbers_in(table, [column], infinite)}, table
     if dialect.ignore:
         raise InputError(path, "columns can be ignored in tables only", "Drop the option ignore")
-    if isinstance(content, bytes):
-        return parse_archive(path, kind, content), None
-    if kind == "market":
-        return {"array": parse_market(path, content)}, None
-    features, labels, _ = parse_libsvm(path, content)
-    return {"X": features, "y": labels}, None
+    if loaded.market is not None:
+        return {"array": parse_market(path, loaded.market)}, None
+    if loaded.libsvm is not None:
+        features, labels, _ = parse_libsvm(path, loaded.libsvm)
+        return {"X": features, "y": labels}, None
+    return loaded.arrays or {}, None
 
 
 def _vector(path: FilePath, variable: str | None, infinite: bool, dialect: Dialect) -> tuple[np.ndarray, Table | None]:
     with reading(path, "a vector"):
-        arrays, table = load_arrays(path, dialect, infinite)
-        if table and variable is not None:
-            arrays = {table.names[j]: column for j, column in zip(table.columns, arrays["array"].T, strict=True)}
+        arrays, table = load_arrays(path, dialect, infinite, variable)
         name = choose(path, arrays, variable, ("b", "y"), is_vector)
         return as_vector(path, arrays[name], name, infinite), table
 
@@ -107,16 +111,16 @@ def _vector(path: FilePath, variable: str | None, infinite: bool, dialect: Diale
 def _row_names(table: Table) -> tuple[str, ...]:
     if table.label_column is None:
         return ()
-    names = table.texts(table.label_column)
-    for (row, _), name in zip(table.rows(), names, strict=True):
-        if not name:
-            raise InputError(table.path, "the value has no name", "Fill it in", row, table.label_column + 1)
+    names = table.cells.texts(table.label_column)
+    if "" in names:
+        row = table.lines[names.index("")]
+        raise InputError(table.path, "the value has no name", "Fill it in", row, table.label_column + 1)
     return tuple(map(unescape, names))
 
 
 def _value_names(table: Table, count: int) -> tuple[str, ...]:
     """The names beside a column of values or above a row of them. An unnamed count of the rows names nothing."""
-    if count > 1 and len(table.columns) == count and table.header_row and len(table.texts(table.columns[0])) == 1:
+    if count > 1 and len(table.columns) == count and table.has_names and table.cells.count == 1:
         return tuple(unescape(table.names[j]) for j in table.columns)
     names = _row_names(table)
     if table.label_column is not None and not table.names[table.label_column] and all(map(str.isdecimal, names)):

@@ -2,14 +2,20 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
 
+from .cells import GAP
 from .errors import FilePath, InputError, note, option, quote
+
+BOOLEANS = {"true": 1.0, "false": 0.0}
 
 _NUMERAL = re.compile(r"[+-]?[.,]?\d[\d.,'\xa0\u202f]*([eEdD][+-]?\d+)?")
 _NO_VALUE = re.compile(r"NA|[+-]?(?i:nan|inf|infinity|n/a|null|none)|#[A-Z/0]+[!?]?|[-?.]")
 # 1,234 and 1.234 are each a fraction in one country and a whole number in another.
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_EITHER = r"[+-]?[1-9]\d{0,2}MARK\d{3}(?='?(?![^\0]))"
+# These search a column whose cells each follow a NUL.
+_UNCLEAR = {mark: re.compile(rf"\0'?({_EITHER.replace('MARK', re.escape(mark))})") for mark in ".,"}
+_MARKED = re.compile(rf"\0(?!{_EITHER.replace('MARK', '[.,]')})([^\0.,]*+[.,][^\0]*)")
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '\xa0\u202f]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '\xa0\u202f]\d{3})+(,\d*)?"),
@@ -30,9 +36,19 @@ def is_value(cell: str) -> bool:
     return is_numeral(cell) or _NO_VALUE.fullmatch(cell) is not None
 
 
+def is_datum(cell: str) -> bool:
+    """Whether a cell is a value, a Boolean or a number in single quotes. The last two may also be names."""
+    return is_value(unquoted(cell)) or cell.lower() in BOOLEANS
+
+
+def unquoted(cell: str) -> str:
+    """A number without the single quotes that Weka and MATLAB put around it."""
+    return cell[1:-1] if cell[:1] == cell[-1:] == "'" and is_numeral(cell[1:-1]) else cell
+
+
 def to_float(cell: str, decimal: str = ".", grouped: bool = False) -> float:
     """The value of a cell, or NaN if it has none. `grouped` allows thousands separators in whole numbers too."""
-    cell = cell if cell.isascii() else cell.translate(_SIGNS)
+    cell = unquoted(cell if cell.isascii() else cell.translate(_SIGNS))
     if (grouped or decimal in cell or _SPACED.fullmatch(cell)) and _GROUPED[decimal].fullmatch(cell):
         cell = re.sub(rf"[^\d+\-{decimal}]", "", cell)
     if "_" in cell or (decimal == "," and "." in cell):
@@ -52,24 +68,30 @@ def number(path: FilePath, field: str, row: int, column: int | str, infinite: bo
     return value
 
 
-def find_decimal(path: FilePath, rows: Iterable[tuple[int, list[str]]], delimiter: str | None) -> str:
-    """The decimal mark, from the first number that can be read in one way only."""
-    unclear: dict[str, tuple[int, str]] = {}
-    for row, cells in rows:
-        for cell in cells:
-            if ("." not in cell and "," not in cell) or not is_numeral(cell):
-                continue
+def find_decimal(
+    path: FilePath, columns: Sequence[str], line: Callable[[int], int], delimiter: str | None, usual: str | None
+) -> str:
+    """The decimal mark, from a number that can be read in one way only. Without such a number, the `usual` one.
+
+    Each column has GAP before every cell. `line` gives the row in the file for a place in a column.
+    """
+    if delimiter != ";" and usual != "," and not any("," in column for column in columns):
+        return "."
+    for column in columns:
+        for found in _MARKED.finditer(column):
+            cell = unquoted(found[1])
             mark = max(".,", key=cell.rfind)
-            if _EITHER.fullmatch(cell):
-                unclear.setdefault(mark, (row, cell))
-            elif cell.count(mark) == 1:
+            if is_numeral(cell) and cell.count(mark) == 1 and not _UNCLEAR[mark].match(GAP + cell):
                 return mark
-    if "," in unclear and (delimiter != ";" or "." in unclear):
-        row, cell = unclear[","]
+    if usual:
+        return usual
+    firsts = {mark: next(filter(None, map(pattern.search, columns)), None) for mark, pattern in _UNCLEAR.items()}
+    point, comma = firsts["."], firsts[","]
+    if comma and (delimiter != ";" or point):
         remedy = f"Give the decimal mark, comma or point, with {option('decimal', 'comma')}"
-        raise InputError(path, f"the comma in {quote(cell)} may mark decimals or thousands", remedy, row)
-    mark = "," if "," in unclear else "."
-    if unclear and delimiter == ";":
-        other = "point" if mark == "," else "comma"
-        note(path, f"{unclear[mark][1]} was read as a fraction; if it is thousands, set {option('decimal', other)}")
-    return mark
+        row = line(comma.string.count(GAP, 0, comma.start()))
+        raise InputError(path, f"the comma in {quote(comma[1])} may mark decimals or thousands", remedy, row)
+    if delimiter == ";" and (unclear := comma or point):
+        other = "point" if comma else "comma"
+        note(path, f"{unclear[1]} was read as a fraction; if it is thousands, set {option('decimal', other)}")
+    return "," if comma else "."

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .errors import SAVE_AGAIN, FilePath, InputError, note, option, reading
+from .errors import SAVE_AGAIN, FilePath, InputError, listing, note, option, quote, reading
 from .limits import check_size
 
 _PACKED: dict[bytes, Callable[..., Any]] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
@@ -25,15 +25,21 @@ _MARKS = {
 }
 # cp1252 leaves five bytes undefined, which other code pages use.
 _CP1252 = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_CONTROLS = "".join(map(chr, [*range(9), *range(14, 32)]))
+# What comes with the data in an archive.
+_PACKAGING = re.compile(
+    r"(^|/)(__MACOSX/|\.|(read.?me|licen[cs]e|citation)[^/]*$)|\.(md|pdf|html?|names)$", re.IGNORECASE
+)
 # The bytes, their text and the numbers are in memory at the same time.
 _COPIES = 3
 
 
 def read_bytes(path: FilePath) -> bytes:
-    """The file's content, unpacked if it is gzip, bzip2 or xz."""
-    file = Path(path).expanduser()
+    """The file's content, unpacked if it is gzip, bzip2, xz or ZIP. data.zip/train.csv is one file of an archive."""
+    file, member = Path(path).expanduser(), None
     try:
+        if not file.exists() and (archive := next((each for each in file.parents if each.is_file()), None)):
+            file, member = archive, file.relative_to(archive).as_posix()
         if file.is_dir():
             raise InputError(path, "this is a folder", "Give the path of a file")
         check_size(path, _COPIES * file.stat().st_size, "reading the file")
@@ -42,6 +48,17 @@ def read_bytes(path: FilePath) -> bytes:
         raise InputError(path, "there is no such file", f"Check the path ({file.absolute()} was tried)") from error
     except OSError as error:
         raise InputError(path, f"it cannot be opened ({error.strerror})", "Check the path and permissions") from error
+    data = _decompressed(path, data)
+    if member is not None or zip_kind(path, data) == "zip":
+        data = _decompressed(path, _from_zip(path, data, member))
+        if zip_kind(path, data) == "zip":
+            raise InputError(path, "it is an archive inside an archive", "Unpack the outer one")
+    if not data:
+        raise InputError(path, "the file is empty", SAVE_AGAIN)
+    return data
+
+
+def _decompressed(path: FilePath, data: bytes) -> bytes:
     for magic, opener in _PACKED.items():
         if re.match(magic, data):
             with reading(path, "a compressed file"), opener(io.BytesIO(data)) as stream:
@@ -49,26 +66,50 @@ def read_bytes(path: FilePath) -> bytes:
                 while chunk := stream.read(2**24):
                     unpacked.write(chunk)
                     check_size(path, _COPIES * unpacked.tell(), "reading the unpacked file")
-            data = unpacked.getvalue()
-            break
-    if not data:
-        raise InputError(path, "the file is empty", SAVE_AGAIN)
+            return unpacked.getvalue()
     return data
 
 
-def zip_members(path: FilePath, data: bytes) -> list[str]:
-    """The names in a ZIP archive, once its declared size has been checked."""
-    with reading(path, "an Excel or .npz archive"), zipfile.ZipFile(io.BytesIO(data)) as archive:
-        check_size(path, sum(member.file_size for member in archive.infolist()), "the unpacked archive")
-        return archive.namelist()
+def zip_kind(path: FilePath, data: bytes) -> str | None:
+    """Which format a ZIP archive is, once its declared size has been checked. A plain one is "zip"."""
+    if not data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return None
+    with reading(path, "a ZIP, Excel, .npz or .pt archive"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        members, size = archive.namelist(), sum(member.file_size for member in archive.infolist())
+    if "mimetype" in members or ("[Content_Types].xml" in members and "xl/workbook.xml" not in members):
+        raise InputError(path, "this is a document, but no .xlsx workbook", "Save the table as .xlsx or CSV")
+    if "xl/workbook.xml" in members:
+        kind = "xlsx"
+    elif members and all(member.endswith(".npy") for member in members):
+        kind = "npz"
+    elif any(member.endswith("/data.pkl") for member in members) and any(m.endswith("/version") for m in members):
+        kind = "pt"
+    else:
+        return "zip"
+    check_size(path, size, "the unpacked archive")
+    return kind
+
+
+def _from_zip(path: FilePath, data: bytes, member: str | None) -> bytes:
+    with reading(path, "a ZIP archive"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        names = [name for name in archive.namelist() if not name.endswith("/")]
+        names = [name for name in names if not _PACKAGING.search(name)] or names
+        if member is None and len(names) != 1:
+            cause = f"the archive holds several files: {listing(names)}" if names else "the archive is empty"
+            raise InputError(path, cause, f"Name one, as in {Path(path, names[0])}" if names else SAVE_AGAIN)
+        member = member or names[0]
+        if member not in archive.namelist():
+            raise InputError(path, f"the archive holds no {quote(member)}, but {listing(names)}", "Check the path")
+        check_size(path, _COPIES * archive.getinfo(member).file_size, "reading the unpacked file")
+        return archive.read(member)
 
 
 def read_lines(path: FilePath, encoding: str | None = None) -> list[str]:
     return decode_lines(path, read_bytes(path), encoding)
 
 
-def decode_lines(path: FilePath, data: bytes, encoding: str | None = None) -> list[str]:
-    """The lines of a text file, without their ends."""
+def decode_lines(path: FilePath, data: bytes, encoding: str | None = None, code_page: str | None = None) -> list[str]:
+    """The lines of a text file, without their ends. `code_page` is the guess for one that is not UTF-8."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
     encoding = encoding or _unmarked_utf16(data[:200])
     remedy = f"Save it as UTF-8 text, or name its code page with {option('encoding', 'cp1250')}"
@@ -79,6 +120,8 @@ def decode_lines(path: FilePath, data: bytes, encoding: str | None = None) -> li
         except UnicodeDecodeError:
             if encoding:
                 raise
+            if code_page:
+                return decode_lines(path, data, code_page)
             # Legacy code pages agree on digits and separators, so this guess can affect names only.
             text, guessed = data.decode("latin-1").translate(_CP1252), True
     except UnicodeDecodeError as error:
@@ -87,9 +130,12 @@ def decode_lines(path: FilePath, data: bytes, encoding: str | None = None) -> li
     except LookupError as error:
         raise InputError(path, f"the encoding {encoding!r} is unknown", remedy) from error
     # DOS programs end a file with Ctrl-Z.
-    text = text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    if control := _CONTROL.search(text):
-        row = text.count("\n", 0, control.start()) + 1
+    text = text.lstrip("\ufeff").removesuffix("\x1a")
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    # A search for each character in turn is much quicker than a regular expression for them all.
+    if controls := [at for at in map(text.find, _CONTROLS) if at >= 0]:
+        row = text.count("\n", 0, min(controls)) + 1
         raise InputError(path, "it holds binary data where text was expected", f"Check the format. {SAVE_AGAIN}", row)
     if not text or text.isspace():
         raise InputError(path, "the file is empty", SAVE_AGAIN)

@@ -1,13 +1,13 @@
-"""Rows of cells as named columns of numbers."""
+"""Rows of cells as named columns."""
 
-import math
 import re
-from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
 from itertools import islice
 
-import numpy as np
-
+from .arrow import split_text
+from .cells import GAP, Cells, Frame
+from .contents import Contents, examine
 from .delimited import find_delimiter, split_rows
 from .dialect import Dialect, Row
 from .errors import SAVE_AGAIN, FilePath, InputError, listing, note, option, quote
@@ -15,7 +15,7 @@ from .excel import sheet_rows
 from .header import HEADER_REMEDY, find_header, span, uncomment, usual_span
 from .names import Names, numbered
 from .nist import is_nist, nist_rows
-from .numerals import find_decimal, is_numeral, is_value, to_float
+from .numerals import find_decimal, is_datum, is_numeral
 
 _TOP_ROWS = 200
 # What pandas and readr call an index column after they have read it once.
@@ -24,76 +24,91 @@ _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 
 
 class Table:
-    """A table whose header is known and whose numbers are parsed on request.
+    """A table whose header is known and whose cells are parsed on request.
 
-    `content` is a workbook's bytes or a text's lines. `known` is a column name that helps to find the header.
-    With `labelled`, a first column of text holds row names even if it has a name of its own.
+    `content` is a workbook's bytes, a text's lines or named columns. `known` is a column name that helps to find the
+    header. With `labelled`, a first column of text holds row names even if it has a name of its own.
     """
 
     def __init__(
         self,
         path: FilePath,
-        content: bytes | list[str],
+        content: bytes | list[str] | Frame,
         dialect: Dialect,
         known: str | None = None,
         labelled: bool = False,
     ) -> None:
         self.path, self.dialect = path, dialect
         self.delimiter: str | None = None
-        self._all_rows = self._open(content)
-        self.header_row, self._start, names = self._locate(known)
-        self._top = list(islice(self.rows(), _TOP_ROWS))
-        if not self._top:
-            raise InputError(path, "there are no rows of data", SAVE_AGAIN, self.header_row)
-        width = usual_span(self._top)
-        self._short = names is not None and self._header_is_short(names, width)
-        if names is None:
-            self.names = list(numbered(width))
-        else:
-            used = max(span(names), *(span(cells) - self._short for _, cells in self._top))
-            self.names = [""] * self._short + names[:used]
-            self.names += [""] * (width - len(self.names))
-        if width == 1 and dialect.header is None and names and re.search(r"(?<![\w.])\d", names[0]):
-            note(path, f"{quote(names[0])} was taken as the column's name, not as a value")
+        self.header_row: int | None = None
+        self._content, self._short = content, False
+        self.names = self._take(content) if isinstance(content, Frame) else self._find_names(content, known)
+        self.has_names = isinstance(content, Frame) or self.header_row is not None
         self.lookup = Names(path, self.names, "column", self.header_row)
-        ignored = {self.lookup.find(name, f"Correct {option('ignore', '[NAME]')}") for name in dialect.ignore}
-        self._blank = self._blank_columns()
-        self.columns = [j for j in range(len(self.names)) if j not in ignored and j not in self._blank]
+        remedy = f"Correct {option('ignore', '[NAME]')}"
+        self.ignored = list(dict.fromkeys(self.lookup.find(name, remedy) for name in dialect.ignore))
+        self._blank = set() if isinstance(content, Frame) else self._blank_columns()
+        self.columns = sorted(set(range(len(self.names))) - self._blank - set(self.ignored))
         self.label_column = self._find_labels(labelled)
         if self.label_column is not None:
             self.columns.remove(self.label_column)
             if not labelled:
                 note(path, f"column {self.label_column + 1} has no name, so it was taken as row names, not as data")
 
-    def rows(self) -> Iterator[Row]:
+    @cached_property
+    def cells(self) -> Cells:
+        if isinstance(self._content, Frame):
+            return self._content.cells
+        (row, first), width, cells = self._top[0], len(self.names), None
+        if self.delimiter and isinstance(self._content, list) and len(first) >= width:
+            unused = self._blank | set(range(width, len(first)))
+            cells = split_text(self._content[row - 1 :], self.delimiter, len(first), unused)
+        cells = cells or Cells(self._full_rows(), width)
+        self._refuse_summary(cells.last_row())
+        return cells
+
+    @cached_property
+    def lines(self) -> Sequence[int]:
+        """The file's own number for each row of data."""
+        return range(1, self.cells.count + 1) if isinstance(self._content, Frame) else [row for row, _ in self._rows()]
+
+    def decimal_mark(self, columns: Sequence[int], usual: str | None = None) -> str:
+        cells = self.cells
+        if self.dialect.decimal:
+            return self.dialect.decimal
+        texts = (GAP + cells.joined(j) for j in columns if cells.is_text(j))
+        numeric = list(filter(_opens_with_numbers, texts))
+        return find_decimal(self.path, numeric, lambda place: self.lines[place], self.delimiter, usual)
+
+    def contents(self, column: int, decimal: str, grouped: bool = False) -> Contents:
+        return examine(self.cells, column, decimal, grouped or self.dialect.decimal is not None)
+
+    def _take(self, frame: Frame) -> list[str]:
+        if not frame.cells.count:
+            raise InputError(self.path, "there are no rows of data", SAVE_AGAIN)
+        # Only the first column may hold row names.
+        self._top = [(row, [cell]) for row, cell in enumerate(frame.cells.texts(0)[:_TOP_ROWS], 1)]
+        return frame.names
+
+    def _find_names(self, content: bytes | list[str], known: str | None) -> list[str]:
+        self._all_rows = self._open(content)
+        self.header_row, self._start, names = self._locate(known)
+        self._top = list(islice(self._rows(), _TOP_ROWS))
+        if not self._top:
+            raise InputError(self.path, "there are no rows of data", SAVE_AGAIN, self.header_row)
+        width = usual_span(self._top)
+        if names is None:
+            return list(numbered(width))
+        self._short = self._header_is_short(names, width)
+        if width == 1 and self.dialect.header is None and names and re.search(r"(?<![\w.])\d", names[0]):
+            note(self.path, f"{quote(names[0])} was taken as the column's name, not as a value")
+        used = max(span(names), *(span(cells) - self._short for _, cells in self._top))
+        names = [""] * self._short + names[:used]
+        return names + [""] * (width - len(names))
+
+    def _rows(self) -> Iterator[Row]:
         """The rows below the header."""
         return islice(self._all_rows(), self._start, None)
-
-    def texts(self, column: int) -> list[str]:
-        return [cells[column] for _, cells in self._full_rows()]
-
-    def numbers(self, columns: Sequence[int], infinite: bool = False) -> np.ndarray:
-        """These columns as a float64 matrix."""
-        for j in columns:
-            if not self.names[j]:
-                remedy = (
-                    f"Name it, or leave it out with {option('ignore', f'[{j + 1}]')}. "
-                    "If the names sit one column too far left, start the header with an empty cell"
-                )
-                raise InputError(self.path, "the column has values but no name", remedy, self.header_row, j + 1)
-
-        def chosen() -> Iterator[Row]:
-            return ((row, [cells[j] for j in columns]) for row, cells in self._full_rows())
-
-        decimal = self.dialect.decimal or find_decimal(self.path, chosen(), self.delimiter)
-        values, count = array("d"), 0
-        for row, cells in chosen():
-            parsed = _plain_numbers(cells, decimal)
-            if parsed is None:
-                parsed = [self._number(cell, decimal, infinite, row, j) for cell, j in zip(cells, columns, strict=True)]
-            values.extend(parsed)
-            count += 1
-        return np.frombuffer(values).reshape(count, len(columns))
 
     def _open(self, content: bytes | list[str]) -> Callable[[], Iterable[Row]]:
         if isinstance(content, bytes):
@@ -112,7 +127,9 @@ class Table:
         if not top:
             raise InputError(self.path, "there are no rows of data", SAVE_AGAIN)
         if given is None:
-            header, start = find_header(self.path, top, known)
+            header, start = find_header(
+                self.path, top, known, self._content if self.delimiter and isinstance(self._content, list) else ()
+            )
         elif given == 0:
             header, start = None, 0
         else:
@@ -152,7 +169,7 @@ class Table:
             return None
         cells = [cells[first] for _, cells in self._top if first < len(cells)]
         name = self.names[first]
-        if labelled and len(self.columns) > 1 and not any(map(is_value, cells)):
+        if labelled and len(self.columns) > 1 and not any(map(is_datum, cells)):
             return first
         if not _UNNAMED.fullmatch(name):
             return None
@@ -166,9 +183,9 @@ class Table:
         fractions = all(map(is_numeral, cells)) and not all(re.fullmatch(r"\d+(\.0)?", cell) for cell in cells)
         return None if fractions or (self._short and len(set(cells)) < len(cells)) else first
 
-    def _full_rows(self) -> Iterator[Row]:
+    def _full_rows(self) -> Iterator[list[str]]:
         width = len(self.names)
-        for row, cells in self.rows():
+        for row, cells in self._rows():
             if len(cells) < width and self.delimiter is None:
                 cells = cells + [""] * (width - len(cells))
             if len(cells) < width or any(cells[width:]):
@@ -182,41 +199,19 @@ class Table:
             for j in self._blank:
                 if cells[j]:
                     raise InputError(self.path, "the column has a value but no name", "Name or clear it", row, j + 1)
-            yield row, cells
-        # A summary looks like data once the column with its label has been set aside.
-        for j in range(width):
-            if self.names[j].lower() == "name" and j == self.label_column:
+            yield cells
+
+    def _refuse_summary(self, last: list[str]) -> None:
+        """A summary looks like data once the column with its label has been set aside."""
+        for j, name in enumerate(self.names):
+            if name.lower() == "name" and j == self.label_column:
                 continue
-            if _SUMMARY.fullmatch(cells[j]) and all(other[j : j + 1] != [cells[j]] for _, other in self._top[:-1]):
-                cause = f"the last row, {quote(cells[j])}, looks like a summary and not like data"
-                raise InputError(self.path, cause, "Delete the row, or rename it if it is data", row, j + 1)
-
-    def _number(self, cell: str, decimal: str, infinite: bool, row: int, column: int) -> float:
-        value = to_float(cell, decimal, grouped=self.dialect.decimal is not None)
-        if math.isfinite(value) or (infinite and math.isinf(value)):
-            return value
-        name = self.names[column]
-        key = name if self.header_row and re.fullmatch(r"[A-Za-z_][\w.]*", name, re.ASCII) else column + 1
-        leave_out = f"leave the column out with {option('ignore', f'[{key}]')}"
-        if not cell:
-            cause, remedy = "the cell is empty", f"Fill it in, delete the row, or {leave_out}"
-        elif is_numeral(re.sub(r"[\s']", "", cell)) and not math.isinf(value):
-            cause = f"{quote(cell)} is not a plain number with the decimal mark {decimal!r}"
-            mark = "comma" if decimal == "," else "point"
-            remedy = f"Correct it, or allow thousands separators by confirming that mark with {option('decimal', mark)}"
-        else:
-            cause = f"{quote(cell)} is not a finite number"
-            remedy = f"Replace it with a number, delete the row, or {leave_out}"
-        raise InputError(self.path, cause, remedy, row, name if self.header_row else column + 1)
+            if _SUMMARY.fullmatch(last[j]) and all(other[j : j + 1] != [last[j]] for _, other in self._top[:-1]):
+                cause = f"the last row, {quote(last[j])}, looks like a summary and not like data"
+                raise InputError(self.path, cause, "Delete the row, or rename it if it is data", self.lines[-1], j + 1)
 
 
-def _plain_numbers(cells: list[str], decimal: str) -> list[float] | None:
-    """The quick way through a row. None if any cell needs a closer look."""
-    text = "".join(cells)
-    if "_" in text or (decimal == "," and "." in text):
-        return None
-    try:
-        values = list(map(float, cells if decimal == "." else [cell.replace(",", ".") for cell in cells]))
-    except ValueError:
-        return None
-    return values if math.isfinite(sum(values)) else None
+def _opens_with_numbers(column: str) -> bool:
+    """A choice such as 1,2 among words says nothing of the decimal mark."""
+    cells = list(filter(None, column[:400].split(GAP)))
+    return 2 * sum(map(is_datum, cells)) >= len(cells) - 1

@@ -1,0 +1,149 @@
+"""Tables that Apache Arrow parses: Parquet, Feather, and long delimited texts."""
+
+import importlib.util
+from typing import Any
+
+import numpy as np
+
+from .cells import GAP, Cells, Frame, as_cell
+from .errors import FilePath, note, reading, require
+from .limits import check_size
+
+# A shorter text is split by the csv module sooner than Arrow is imported.
+_FEWEST_LINES = 2000
+_BLOCK_BYTES = 2**24
+
+
+class _ArrowCells(Cells):
+    def __init__(self, columns: list[Any]) -> None:
+        import pyarrow.compute
+
+        self._arrow, self._compute = pyarrow, pyarrow.compute
+        self._arrays, self.count = columns, len(columns[0])
+
+    def joined(self, column: int) -> str:
+        array = self._arrays[column]
+        if not self.is_text(column):
+            return GAP.join(map(as_cell, array.to_pylist()))
+        whole = self._arrow.LargeListArray.from_arrays([0, self.count], array.combine_chunks())
+        return self._compute.binary_join(whole, self._arrow.scalar(GAP, array.type))[0].as_py()
+
+    def last_row(self) -> list[str]:
+        return [as_cell(array[-1].as_py()) for array in self._arrays]
+
+    def is_text(self, column: int) -> bool:
+        return self._arrays[column].type == self._arrow.large_string()
+
+    def plain(self, column: int, decimal: str) -> np.ndarray | None:
+        array, compute = self._arrays[column], self._compute
+        if self.is_text(column):
+            if decimal == ",":
+                if "." in self.joined(column):
+                    return None
+                array = compute.replace_substring(array, ",", ".")
+            if compute.any(empty := compute.equal(array, "")).as_py():
+                array = compute.if_else(empty, None, array)
+        try:
+            # Unsafe means that a whole number above 2^53 is rounded, as it is in a text.
+            return array.cast(self._arrow.float64(), safe=False).to_numpy()
+        except (self._arrow.ArrowInvalid, self._arrow.ArrowNotImplementedError):
+            return None
+
+
+def split_text(lines: list[str], delimiter: str, width: int, unused: set[int]) -> Cells | None:
+    """The cells of `lines`, if each row has `width` of them, and none in the `unused` columns.
+
+    None leaves the text to the csv module, which reads the same cells more slowly, and names the row of a fault.
+    """
+    if len(lines) < _FEWEST_LINES or importlib.util.find_spec("pyarrow") is None:
+        return None
+    import pyarrow as pa
+    from pyarrow import compute, csv
+
+    has_quotes = any('"' in line for line in lines)
+    if delimiter == " ":
+        if has_quotes:
+            return None
+        lines = [" ".join(line.split()) for line in lines]
+    # Arrow takes a quote that is still open at the end as closed. Such a quote swallows this last row.
+    data = "\n".join([*lines, GAP + delimiter * (width - 1), ""]).encode()
+    # Arrow sees no quoted cell behind a space.
+    if has_quotes and b' "' in data:
+        return None
+    names = list(map(str, range(width)))
+    try:
+        table = csv.read_csv(
+            pa.py_buffer(data),
+            csv.ReadOptions(column_names=names, use_threads=False, block_size=_BLOCK_BYTES),
+            csv.ParseOptions(delimiter=delimiter, newlines_in_values=has_quotes),
+            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False),
+        )
+    except ValueError:
+        return None
+    if table.column(0)[-1].as_py() != GAP:
+        return None
+    columns = [compute.utf8_trim_whitespace(column[:-1]) for column in table.columns]
+    if any(compute.any(compute.not_equal(columns[j], "")).as_py() for j in unused):
+        return None
+    filled = compute.not_equal(columns[0], "")
+    for column in columns:
+        if compute.all(filled).as_py():
+            return _ArrowCells(columns)
+        filled = compute.or_(filled, compute.not_equal(column, ""))
+    return _ArrowCells([column.filter(filled) for column in columns])
+
+
+def parse_frame(path: FilePath, data: bytes) -> Frame:
+    """A Parquet file, or an Arrow file or stream. Feather is another name for the Arrow file."""
+    arrow = require("pyarrow", "arrow", path)
+    with reading(path, "a Parquet or Feather file"):
+        table = _read(path, arrow, data)
+        # Arrow trusts stored offsets, and damaged ones would make it read outside its arrays.
+        table.validate(full=True)
+        check_size(path, 16 * table.num_rows * table.num_columns, _shape(table))
+        # pandas stores an index that has no name under this one.
+        kept = [j for j, name in enumerate(table.column_names) if not name.startswith("__index_level_")]
+        if len(kept) < table.num_columns:
+            note(path, "the index that pandas stored was taken as row names, not as data")
+        if not kept:
+            raise ValueError("it has no columns")
+        names = [table.column_names[j].strip() for j in kept]
+        return Frame(names, _ArrowCells([_simple(arrow, table.column(j)) for j in kept]))
+
+
+def _read(path: FilePath, arrow: Any, data: bytes) -> Any:
+    source = arrow.BufferReader(data)
+    if data.startswith(b"PAR1"):
+        file = require("pyarrow.parquet", "arrow", path).ParquetFile(source)
+        check_size(path, 16 * file.metadata.num_rows * file.metadata.num_columns, _shape(file.metadata))
+        return file.read(use_threads=False)
+    if data.startswith(b"FEA1"):
+        return require("pyarrow.feather", "arrow", path).read_table(source)
+    return (arrow.ipc.open_file if data.startswith(b"ARROW1") else arrow.ipc.open_stream)(source).read_all()
+
+
+def _shape(table: Any) -> str:
+    return f"a table of {table.num_rows:,} x {table.num_columns:,}"
+
+
+def _simple(arrow: Any, array: Any) -> Any:
+    """A column as numbers, Booleans or trimmed text."""
+    from pyarrow import compute, types
+
+    if types.is_dictionary(array.type):
+        array = array.cast(array.type.value_type)
+    if types.is_integer(array.type) or types.is_floating(array.type) or types.is_boolean(array.type):
+        return array
+    if types.is_duration(array.type):
+        return arrow.chunked_array([array.to_numpy() / np.timedelta64(1, "s")])
+    if types.is_decimal(array.type):
+        # Arrow's direct cast is not correctly rounded.
+        return array.cast(arrow.string()).cast(arrow.float64())
+    if types.is_timestamp(array.type):
+        # Without its zone a moment is in UTC, and needs no database of zones.
+        array = array.cast(arrow.timestamp(array.type.unit))
+    try:
+        texts = array.cast(arrow.large_string()).fill_null("")
+    except (arrow.ArrowInvalid, arrow.ArrowNotImplementedError):  # Lists, structs and bytes
+        texts = arrow.chunked_array([list(map(as_cell, array.to_pylist()))], arrow.large_string())
+    return compute.utf8_trim_whitespace(compute.replace_substring(texts, GAP, " "))
