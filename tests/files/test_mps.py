@@ -79,7 +79,7 @@ def test_a_program_without_constraints(save):
         (" MI BND", " BV BND", 26, "integer variables are not supported: 'y_1'"),
         (" UP BND       x", " SC BND       x", 25, "'x' is semi-continuous"),
         ("ENDATA\n", "", 30, "cut short"),
-        ("ENDATA", "QUADOBJ\n x x 1\nENDATA", 30, "QUADOBJ"),
+        ("ENDATA", "QCMATRIX less\n x x 1\nENDATA", 30, "QCMATRIX"),
         ("x         more", "x         mare", 13, "'mare' is not in ROWS"),
         ("x         more", "x         less", 13, "second coefficient"),
         ("1.5", "1,5", 12, "'1,5'"),

@@ -119,10 +119,10 @@ def test_what_is_missing_or_ambiguous_is_refused_with_its_place(refusal, content
 
 
 def test_the_message_holds_place_cause_and_remedy(refusal):
-    error = refusal(read_dataset, "a,y\n,2\n", "y")
+    error = refusal(read_dataset, "a,y\n,2\n3,4\n", "y")
     assert str(error).endswith(
-        ", row 2, column 'a': the cell is empty. Fill it in, delete the row, "
-        "or leave the column out with the option ignore (in the command, problem.ignore=[a])."
+        ", row 2, column 'a': the cell is empty. Correct the file, "
+        "or leave such rows out with the option missing (in the command, problem.missing=drop)."
     )
 
 

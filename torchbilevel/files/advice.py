@@ -73,9 +73,8 @@ class Advice:
         if count == 1:
             cause = f"{quote(cell)} stands for an empty cell" if cell else "the cell is empty"
         else:
-            cause = f"{count:,} of {len(gaps):,} cells are empty" + f" or hold a mark such as {quote(cell)}" * bool(
-                cell
-            )
+            mark = f" or hold a mark such as {quote(cell)}" if cell else ""
+            cause = f"{count:,} of {len(gaps):,} cells are empty{mark}"
         self.add(column, first, cause, remedy, **settings)
 
     def refuse(self, is_hopeless: bool = False) -> None:
@@ -86,13 +85,13 @@ class Advice:
         helps = not is_hopeless and all(fault.remedy for fault in faults)
         settings = self._with_ignore() if helps else {}
         first = min(faults, key=lambda fault: fault.row or 0)
-        if len(faults) == 1:
-            cause, remedy = first.cause, f"Correct the file, or {first.remedy}" if helps else "Correct the file"
-        else:
+        cause, way = first.cause, first.remedy
+        if len(faults) > 1:
             count = len({fault.column for fault in faults})
             lines = self._described(faults, helps) if len(faults) <= _MOST_DESCRIBED else self._named(faults, helps)
-            cause = "\n".join([f"{count:,} column{'s' * (count > 1)} cannot be used without a choice", *lines])
-            remedy = "Correct the file, or do all this" if helps else "Correct the file"
+            heading = f"{count:,} columns cannot be used as they are" if count > 1 else "a column has two faults"
+            cause, way = "\n".join([heading, *lines]), "do all this"
+        remedy = f"Correct the file, or {way}" if helps else "Correct such cells, or delete their rows"
         raise InputError(self.table.path, cause, remedy, first.row, self._label(first.column), settings)
 
     def _described(self, faults: list[_Fault], helps: bool) -> list[str]:

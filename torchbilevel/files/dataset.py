@@ -138,7 +138,7 @@ def _complete(path: FilePath, data: Dataset, drops_rows: bool) -> Dataset:
     if not lacking.any():
         return data
     if not drops_rows or lacking.all():
-        cause = f"there is a nan in {lacking.sum():,} of its {len(lacking):,} samples, first in sample {lacking.argmax() + 1}"
+        cause = f"there is a nan in {lacking.sum():,} of {len(lacking):,} samples, first in row {lacking.argmax() + 1}"
         if lacking.all():
             raise InputError(path, cause, "Replace them with numbers")
         raise InputError(path, cause, "Replace them, or leave such samples out", settings={"missing": "drop"})

@@ -210,7 +210,7 @@ class Encoder:
 
     def _check_features(self, names: Sequence[str], shape: tuple[int, int]) -> None:
         widest = max(self._sources.values(), key=lambda source: len(source.levels))
-        remedy = f"Leave {quote(widest.name)}, which has {len(widest.levels):,} values, out with {option('ignore', '[NAME]')}"
+        remedy = f"{quote(widest.name)} has {len(widest.levels):,} values; leave it out with the option ignore"
         check_size(self._table.path, 16 * shape[0] * shape[1], f"{shape[0]:,} x {shape[1]:,} features", remedy=remedy)
         name, count = Counter(names).most_common(1)[0]
         if count > 1:
@@ -230,9 +230,8 @@ class Encoder:
 
 def note_dropped(path: FilePath, lacking: np.ndarray, where: str = "") -> None:
     count = np.count_nonzero(lacking)
-    note(
-        path, f"{count:,} of {len(lacking):,} rows {'was' if count == 1 else 'were'} left out for an empty cell{where}"
-    )
+    verb = "was" if count == 1 else "were"
+    note(path, f"{count:,} of {len(lacking):,} rows {verb} left out for an empty cell{where}")
 
 
 def _identifies(values: int, rows: int) -> bool:
@@ -240,4 +239,4 @@ def _identifies(values: int, rows: int) -> bool:
 
 
 def _is_mostly_empty(contents: Contents) -> bool:
-    return 2 * np.count_nonzero(contents.gaps) > len(contents.gaps)
+    return bool(contents.gaps.mean() > 0.5)

@@ -26,9 +26,9 @@ def _group_limits() -> Iterator[int]:
     groups = {Path("/")}
     with suppress(OSError, ValueError):
         for line in (_PROCESS / "cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
+            _, controllers, own = line.split(":", 2)
             if not controllers or "memory" in controllers.split(","):
-                groups |= {Path(group), *Path(group).parents}
+                groups |= {Path(own), *Path(own).parents}
     for group in groups:
         # Version 2 of control groups, then version 1. A file says "max" where there is no limit.
         for quota in (f"./{group}/memory.max", f"memory/{group}/memory.limit_in_bytes"):

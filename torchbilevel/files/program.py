@@ -30,6 +30,6 @@ class LinearProgram:
 
 
 def check_bounds(path: FilePath, names: Sequence[str], low: np.ndarray, high: np.ndarray) -> None:
-    for at in np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf)):
+    for at in np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf)).tolist():
         cause = f"no value of {quote(names[at])} lies between its bounds {low[at]} and {high[at]}"
         raise InputError(path, cause, "Correct the bounds")
