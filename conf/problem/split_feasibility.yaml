@@ -6,7 +6,7 @@ low: 0.0  # the lower bound on x: a number, a file with one for each column, or 
 high: null  # the upper bound, likewise
 nearest_to: null  # a file with an x to stay near; null is zero
 # How to read the files. With null, a file decides.
-variable: null  # the array to take from a .npz or .mat file
+variable: null  # the array to take from a .npz, .mat, .pt or .safetensors file
 ignore: null  # columns to leave out, as [name,name]
 header: null  # the row of the column names, or 0 for none
 delimiter: null  # comma, semicolon, tab, space or a character

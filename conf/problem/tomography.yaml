@@ -10,7 +10,7 @@ prefer: total_variation  # or least_norm
 tie_break: null  # the weight of half the squared norm beside the total variation; null is a small one
 matrix_free: null  # whether to trace the rays anew in every product; null does once their weights grow large
 # How to read the files. With null, a file decides.
-variable: null  # the array to take from a .npz or .mat file
+variable: null  # the array to take from a .npz, .mat, .pt or .safetensors file
 ignore: null  # columns to leave out, as [name,name]
 header: null  # the row of the column names, or 0 for none
 delimiter: null  # comma, semicolon, tab, space or a character

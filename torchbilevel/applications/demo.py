@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -46,12 +47,15 @@ def demo(
         fits = (result.x.numpy(force=True), least_norm)
         ours, plain = (np.linalg.norm(fit - curve) / np.linalg.norm(curve) for fit in fits)
         return [
-            f"Many curves of {points} points fit the {measurements} measurements exactly.",
+            f"The data is generated, from seed {seed}. torchbilevel --help shows how to use your own.",
+            f"Many curves of {points} points fit the {measurements} measurements exactly: "
+            f"they are free in {points - measurements} directions.",
             f"This one is {ours:.0%} from the curve that was measured; a plain least-squares fit is {plain:.0%} off.",
         ]
 
     def picture(x: Tensor) -> np.ndarray:
-        return _plot({"measured curve": curve, "plain least squares": least_norm, "this answer": x.numpy(force=True)})
+        curves = {"measured curve": curve, "plain least squares": least_norm, "this answer": x.numpy(force=True)}
+        return _plot(curves, centers, readings)
 
     preference = tb.LeastSquares(slopes, np.zeros(points + 1)) if prefer == "smooth" else tb.SquaredDistance()
     problem = tb.Bilevel(outer=tb.Minimize(preference), inner=tb.Minimize(tb.LeastSquares(sensors, readings)))
@@ -59,19 +63,42 @@ def demo(
     return tb.Case(problem, x0, solution=torch.as_tensor(solution), picture=picture, explain=explain)
 
 
-def _plot(curves: dict[str, np.ndarray]) -> np.ndarray:
+def _plot(curves: dict[str, np.ndarray], places: np.ndarray, readings: np.ndarray) -> np.ndarray:
     """Drawn with Pillow, so that a first run has its picture without matplotlib."""
-    width, height, margin = 1440, 800, 40
-    canvas = Image.new("RGB", (width, height), "white")
-    pen, font = ImageDraw.Draw(canvas), ImageFont.load_default(30)
+    left, top, right, bottom = 130, 130, 1400, 690
+    canvas = Image.new("RGB", (1440, 800), "white")
+    pen = ImageDraw.Draw(canvas)
+    write = partial(pen.text, fill="black", font=ImageFont.load_default(28))
     low, high = min(map(np.min, curves.values())), max(map(np.max, curves.values()))
+    count = len(next(iter(curves.values())))
+    across: Any = partial(np.interp, xp=(0, count - 1), fp=(left, right))
+    down: Any = partial(np.interp, xp=(low, high), fp=(bottom - 20, top))
+
+    pen.line([(left, top - 10), (left, bottom), (right, bottom)], fill="black", width=2)
+    for tick in _ticks(1, count, least_step=1.0):
+        pen.line([(across(tick - 1), bottom), (across(tick - 1), bottom + 10)], fill="black", width=2)
+        write((across(tick - 1), bottom + 16), f"{tick:g}", anchor="mt")
+    for tick in _ticks(low, high):
+        pen.line([(left - 10, down(tick)), (left, down(tick))], fill="black", width=2)
+        write((left - 16, down(tick)), f"{tick:g}", anchor="rm")
+    write(((left + right) / 2, bottom + 60), "point", anchor="mt")
+    write((left, top - 20), "height", anchor="mb")
+
     styles = [("#b0b0b0", 14), ("#e08020", 4), ("#1050c0", 6)]
     for index, ((label, curve), (color, thickness)) in enumerate(zip(curves.items(), styles, strict=True)):
-        across = np.linspace(margin, width - margin, len(curve))
-        down = np.interp(curve, (low, high), (height - margin, 3 * margin))
-        pen.line(list(zip(across, down, strict=True)), fill=color, width=thickness, joint="curve")
-        left = margin + index * width // 3
-        pen.line([(left, 55), (left + 60, 55)], fill=color, width=thickness)
-        pen.text((left + 75, 36), label, fill="black", font=font)
+        pen.line(list(zip(across(np.arange(count)), down(curve), strict=True)), color, thickness, "curve")
+        pen.line([(left + 340 * index, 40), (left + 340 * index + 50, 40)], color, thickness)
+        write((left + 340 * index + 62, 40), label, anchor="lm")
+    for x, y in [*zip(across(places), down(readings), strict=True), (left + 1000, 40)]:
+        pen.ellipse((x - 8, y - 8, x + 8, y + 8), fill="black")
+    write((left + 1022, 40), "measurement", anchor="lm")
     # Halving the size smooths the lines.
     return np.array(canvas.reduce(2))
+
+
+def _ticks(low: float, high: float, least_step: float = 1e-300) -> np.ndarray:
+    """A few round numbers from low to high."""
+    rough = max((high - low) / 6, least_step)
+    steps = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(rough))
+    step = steps[steps >= rough][0]
+    return step * np.arange(np.ceil(low / step), np.floor(high / step) + 1) + 0.0

@@ -38,6 +38,9 @@ class Design:
         if self.means.any():
             dense = features.toarray() if sparse.issparse(features) else features
             features = _centred(dense) if training else dense - self.means
+            if not training:
+                # The solver would have to doubt a column that is nothing but rounding.
+                features[:, column_lengths(features) <= 2 * _EPS * column_lengths(dense)] = 0.0
         if not self.has_constant:
             return features
         ones = np.ones((features.shape[0], 1))

@@ -12,8 +12,10 @@ from torch import Tensor
 
 import torchbilevel as tb
 from torchbilevel.applications.drawing import plot_values, render
-from torchbilevel.applications.inputs import as_array, read_beside, reader_options, refuse_without
-from torchbilevel.files import InputError, read_coefficients, read_matrix
+from torchbilevel.applications.inputs import as_array, read_beside, read_map, reader_options, refuse_without
+from torchbilevel.applications.polyhedra import Polyhedron
+from torchbilevel.applications.remarks import choice, generated, largest
+from torchbilevel.files import InputError, read_coefficients
 from torchbilevel.files.errors import FilePath
 
 
@@ -33,7 +35,7 @@ def game(
         refuse_without("data", **options)
         payoff, row_names, column_names = _blotto(seed)
     else:
-        payoff = read_matrix(data, **options)
+        payoff = read_map(data, options)
         row_names = [f"row {i + 1}" for i in range(payoff.shape[0])]
         column_names = [f"column {j + 1}" for j in range(payoff.shape[1])]
     m, n = payoff.shape
@@ -54,16 +56,22 @@ def game(
     def explain(result: tb.Result) -> list[str]:
         x = as_array(result.x)[:-1]
         secured, conceded = (payoff.T @ x[:m]).min(), (payoff @ x[m:]).max()
+        totals = sparse.block_diag([np.ones((1, m)), np.append(np.ones(n), 0.0)[None]])
+        equilibria = Polyhedron(np.append(0 * x, -np.inf), np.inf, [(totals, 1.0, 1.0), (regrets, -np.inf, 0.0)])
         return [
+            *generated(data, "a Colonel Blotto game", seed),
             f"The row player wins at least {secured:.10g}, and the column player loses at most {conceded:.10g}.",
+            *choice(result, equilibria, "equilibria", given),
+            largest("probabilities", names, x),
             f"The strategies are {np.linalg.norm(x - given):.6g} from the given ones.",
         ]
 
     def picture(x: Tensor) -> np.ndarray:
         def draw(figure: Any) -> None:
             left, right = figure.subplots(1, 2)
-            plot_values(left, "Row player", row_names, as_array(x)[:m], given[:m])
-            plot_values(right, "Column player", column_names, as_array(x)[m:-1], given[m:])
+            labels = {"xlabel": "move", "ylabel": "probability"}
+            plot_values(left, row_names, as_array(x)[:m], given[:m], title="Row player", **labels)
+            plot_values(right, column_names, as_array(x)[m:-1], given[m:], title="Column player", **labels)
 
         return render(draw, 9.0)
 

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
 from torch import Tensor
 
-from torchbilevel.files import InputError
+from torchbilevel.files import InputError, read_matrix
 from torchbilevel.files.errors import FilePath
+from torchbilevel.files.limits import check_unknowns
 
 _READER_OPTIONS = ("variable", "ignore", "header", "delimiter", "decimal", "encoding", "sheet")
 
@@ -29,12 +31,20 @@ def read_beside(read: Callable[..., T], path: FilePath, options: Mapping[str, An
     try:
         return read(path, *args, **keys)
     except InputError as plain:
-        if not options:
+        if options:
+            with suppress(InputError):
+                return read(path, *args, **{**options, **keys})
+        if "ignore" not in plain.settings:
             raise
-        try:
-            return read(path, *args, **{**options, **keys})
-        except InputError:
-            raise plain from None
+        # That key would take columns from the main file.
+        raise InputError(path, plain.cause, "Correct or delete such cells", plain.row, plain.column) from None
+
+
+def read_map(path: FilePath, options: Mapping[str, Any]) -> Any:
+    """A matrix with an unknown for each column, and a constraint or a sample for each row."""
+    matrix = read_matrix(path, **options)
+    check_unknowns(path, max(matrix.shape))
+    return matrix
 
 
 def refuse_without(needed: str, **keys: Any) -> None:

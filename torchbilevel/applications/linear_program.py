@@ -1,4 +1,4 @@
-"""The optimal solution of a linear program that has the least norm, or is nearest to a given point."""
+"""The optimal solution of a linear or quadratic program that has the least norm, or is nearest to a given point."""
 
 from __future__ import annotations
 
@@ -12,8 +12,11 @@ from torch import Tensor
 import torchbilevel as tb
 from torchbilevel.applications.drawing import plot_values, render
 from torchbilevel.applications.inputs import as_array, read_beside, reader_options, refuse_without
-from torchbilevel.files import InputError, LinearProgram, read_coefficients, read_mps
-from torchbilevel.files.errors import FilePath, quote
+from torchbilevel.applications.polyhedra import Polyhedron
+from torchbilevel.applications.quadratic import square_root
+from torchbilevel.applications.remarks import choice, generated, largest
+from torchbilevel.files import LinearProgram, read_coefficients, read_mps
+from torchbilevel.files.errors import FilePath
 
 
 def linear_program(
@@ -25,18 +28,19 @@ def linear_program(
     seed: int = 0,
     **options: Any,
 ) -> tb.Case:
-    """`data` is an MPS file, and `nearest_to` holds a value for each variable. `options` are the readers'."""
+    """`data` is an MPS or LP file, and `nearest_to` holds a value for each variable. `options` are the readers'."""
     options = reader_options(options)
     if nearest_to is None:
         refuse_without("nearest_to", **{key: value for key, value in options.items() if key != "encoding"})
     program = _shipping(seed) if data is None else read_mps(data, encoding=options.get("encoding"))
     names = program.variable_names
-    for j in np.flatnonzero(program.low > program.high):
-        cause = f"{quote(names[j])} has the lower bound {program.low[j]:g} above its upper bound {program.high[j]:g}"
-        raise InputError(str(data), cause, "Correct its BOUNDS")
     given = None if nearest_to is None else read_beside(read_coefficients, nearest_to, options, names, spare=())
 
-    terms = [tb.Linear(-program.c if program.maximise else program.c), tb.Box(program.low, program.high)]
+    sign = -1.0 if program.maximise else 1.0
+    terms = [tb.Linear(sign * program.c), tb.Box(program.low, program.high)]
+    root = None if program.Q is None else square_root(str(data), sign * program.Q, names)
+    if root is not None:
+        terms.append(tb.LeastSquares(root, 0.0))
     if program.row_names:
         terms.append(tb.Box(program.row_low, program.row_high).at(program.A))
     problem = tb.Bilevel(
@@ -53,14 +57,22 @@ def linear_program(
         excess = np.concatenate([program.row_low - rows, rows - program.row_high, program.low - x, x - program.high])
         sense = "maximised" if program.maximise else "minimised"
         size = "norm" if given is None else "distance from the given point"
+        value, sides = program.c @ x + program.constant, [(program.A, program.row_low, program.row_high)]
+        if program.Q is not None and root is not None:
+            # A convex quadratic is least at several points only if they differ where it has no curvature.
+            value, sides = value + x @ (program.Q @ x) / 2, [*sides, (root, root @ x, root @ x)]
         return [
-            f"The objective, which is {sense}, is {program.c @ x + program.constant:.10g} here.",
+            *generated(data, "a plan to supply 8 shops from 4 depots", seed),
+            f"The objective, which is {sense}, is {value:.10g} here.",
+            *choice(result, Polyhedron(program.low, program.high, sides, sign * program.c), "optimal solutions", given),
+            largest("values", names, x),
             f"The point's {size} is {np.linalg.norm(x if given is None else x - given):.10g}.",
             f"No row or bound is violated by more than {max(0.0, excess.max()):.1e}.",
         ]
 
     def picture(x: Tensor) -> np.ndarray:
-        return render(lambda figure: plot_values(figure.subplots(), "Variables", names, as_array(x), given))
+        labels = {"title": "The chosen optimal solution", "xlabel": "variable", "ylabel": "value"}
+        return render(lambda figure: plot_values(figure.subplots(), names, as_array(x), given, **labels), 8.0, 4.5)
 
     x0 = torch.zeros(len(names), dtype=dtype, device=device)
     return tb.Case(problem, x0, names=names, tables=tables, picture=picture, explain=explain)

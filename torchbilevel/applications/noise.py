@@ -23,11 +23,15 @@ def scatter(rows: np.ndarray) -> float:
 def noise_level(A: Any, b: np.ndarray, deviation: float) -> float:
     """As a share of ‖b‖, whose entries scatter by `deviation`. Some non-negative image fits this closely."""
     length = np.linalg.norm(b)
-    return float(max(deviation * len(b) ** 0.5 / length, _ROOM * _misfit(A, b / length))) if length else 0.0
+    if not length:
+        return 0.0
+    # What a fit leaves is due to coarse pixels, and to physics that line integrals lack.
+    misfit = np.linalg.norm(A @ plain_fit(A, b / length) - b / length)
+    return float(max(deviation * len(b) ** 0.5 / length, _ROOM * misfit))
 
 
-def _misfit(A: Any, b: np.ndarray) -> float:
-    """What a quick non-negative fit leaves: coarse pixels, and physics that line integrals lack."""
+def plain_fit(A: Any, b: np.ndarray) -> np.ndarray:
+    """A quick non-negative fit, with no preference."""
 
     def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
         residual = A @ x - b
@@ -35,4 +39,4 @@ def _misfit(A: Any, b: np.ndarray) -> float:
 
     options = {"maxiter": _STEPS, "ftol": 0, "gtol": 0}
     fit = minimize(loss, np.zeros(A.shape[1]), jac=True, method="L-BFGS-B", bounds=Bounds(0, np.inf), options=options)
-    return float(np.linalg.norm(A @ fit.x - b))
+    return fit.x

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Literal, get_args
 
@@ -13,16 +13,19 @@ from torch import Tensor
 
 import torchbilevel as tb
 from torchbilevel.applications.design import Design, column_lengths
-from torchbilevel.applications.drawing import BLUE, GREY, plot_values, render, short
+from torchbilevel.applications.drawing import BLUE, GREY, ORANGE, add_legend, plot_values, render, short
+from torchbilevel.applications.fit_choice import Fit, explain_choice
 from torchbilevel.applications.inputs import (
     as_array,
     check_amount,
     check_choice,
     read_beside,
+    read_map,
     reader_options,
     refuse_without,
 )
-from torchbilevel.files import Dataset, InputError, read_coefficients, read_dataset, read_matrix, read_vector
+from torchbilevel.applications.remarks import generated, largest
+from torchbilevel.files import Dataset, InputError, read_coefficients, read_dataset, read_vector
 from torchbilevel.files.errors import FilePath, listing, option
 from torchbilevel.files.names import numbered
 
@@ -31,6 +34,7 @@ Preference = Literal["least_norm", "sparse", "smooth", "nearest", "validation"]
 
 # The default tie-break, as a share of the preference's own scale.
 _TIE = 1e-4
+_ERRORS = {True: "mean log loss", False: "root mean squared error"}
 
 
 def regression(
@@ -47,6 +51,9 @@ def regression(
     tie_break: float | None = None,
     positive: str | float | None = None,
     ignore: Sequence[str | int] | str | int | None = None,
+    categories: Sequence[str | int] | str | int | None = None,
+    missing: Literal["drop"] | None = None,
+    dates: Literal["auto", "day_first", "month_first", "drop"] | None = None,
     dtype: torch.dtype = torch.float64,
     device: torch.device | str = "cpu",
     seed: int = 0,
@@ -59,11 +66,12 @@ def regression(
     if model == "least_squares":
         refuse_without("model=lasso, nonnegative or logistic", penalty=penalty)
     logistic, options = model == "logistic", reader_options({"ignore": ignore, **options})
+    choices = {"positive": positive, "categories": categories, "missing": missing, "dates": dates}
     if data is None:
-        refuse_without("data", target=target, rhs=rhs, positive=positive, **options)
+        refuse_without("data", target=target, rhs=rhs, **choices, **options)
         original = _mixtures(seed, logistic)
     else:
-        original = _read(data, target, rhs, positive, options)
+        original = _read(data, target, rhs, choices, options, validation is not None)
     names = original.feature_names
     if intercept and "intercept" in names:
         remedy = f"Leave it out with {option('ignore', '[intercept]')}, or set {option('intercept', 'false')}"
@@ -75,13 +83,9 @@ def regression(
     varying = b - b.mean() if intercept else b
     loss = tb.Logistic if logistic else tb.LeastSquares
 
-    fit: list[tb.Term] = [loss(A, b)]
     if model == "lasso" and penalty is None:
         penalty = 0.01 * float(abs(each * (A.T @ varying)).max())
-    if penalty:
-        fit.append(tb.L1(penalty * each))
-    if model == "nonnegative":
-        fit.append(tb.Box(np.where(each > 0, 0.0, -np.inf), np.inf))
+    fit = Fit(design, A, b, logistic, penalty or 0.0, model == "nonnegative")
 
     given = None if nearest_to is None else read_beside(read_coefficients, nearest_to, options, names)
     sets = {"Training": train}
@@ -93,7 +97,7 @@ def regression(
         steps = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(len(names) - 1, len(each)))
         wish, scale = [tb.LeastSquares(steps, 0.0)], (np.pi / len(names)) ** 2
     elif validation is not None:
-        held_out = read_beside(read_dataset, validation, options, like=original, positive=positive)
+        held_out = read_beside(read_dataset, validation, options, like=original, positive=positive, missing=missing)
         held_out = sets["Validation"] = _labelled(validation, held_out, classes)
         matrix = design.matrix(held_out.features)
         lengths = column_lengths(matrix)[: len(names)]
@@ -102,21 +106,35 @@ def regression(
     # These three preferences can tie; a little of the norm makes the choice unique.
     weight = (tie_break or _TIE * (scale or 1.0)) if wish else 1.0
     nearness = tb.SquaredDistance(design.padded(0.0 if given is None else given), weight * each)
-    problem = tb.Bilevel(outer=tb.Minimize(*wish, nearness), inner=tb.Minimize(*fit))
+    problem = tb.Bilevel(outer=tb.Minimize(*wish, nearness), inner=tb.Minimize(*fit.terms()))
 
-    def predict(x: Tensor, samples: Dataset) -> np.ndarray:
-        w, constant = design.split(as_array(x))
+    def predict(x: np.ndarray, samples: Dataset) -> np.ndarray:
+        w, constant = design.split(x)
         return samples.features @ w + constant
+
+    def error(x: np.ndarray, samples: Dataset) -> float:
+        return _mean_error(predict(x, samples), samples.target, logistic)
+
+    measures: dict[str, tuple[str, Callable[[np.ndarray], Any]]] = {
+        "sparse": ("the sum of the coefficients' sizes", lambda x: abs(x[: len(names)]).sum()),
+        "smooth": ("the norm of the steps between neighbours", lambda x: np.linalg.norm(np.diff(x[: len(names)]))),
+        "nearest": ("the distance from the given coefficients", lambda x: np.linalg.norm(x[: len(names)] - given)),
+        "validation": (f"the validation {_ERRORS[logistic]}", lambda x: error(x, sets["Validation"])),
+    }
 
     def rows(x: Tensor) -> tuple[Sequence[str], np.ndarray]:
         w, constant = design.split(as_array(x))
         return ([*names, "intercept"], np.append(w, constant)) if intercept else (names, w)
 
     def explain(result: tb.Result) -> list[str]:
-        w = design.split(as_array(result.x))[0]
+        x = as_array(result.x)
+        w = design.split(x)[0]
         used = np.count_nonzero(abs(w) > 1e-6 * abs(w).max())
-        lines = [f"{len(w):,} coefficients of norm {np.linalg.norm(w):.10g}; {used:,} exceed 1e-6 of the largest."]
-        lines += [f"{name}: {_score(predict(result.x, part), part.target, logistic)}." for name, part in sets.items()]
+        lines = generated(data, "spectra of 200 mixtures of 10 substances", seed)
+        lines += explain_choice(fit, result, measures.get(prefer))
+        lines.append(f"{len(w):,} coefficients of norm {np.linalg.norm(w):.10g}; {used:,} exceed 1e-6 of the largest.")
+        lines.append(largest("coefficients", names, w))
+        lines += [f"{name}: {_score(predict(x, part), part.target, logistic)}." for name, part in sets.items()]
         if classes is not None:
             label = f"{classes[1]:g}" if positive is None else positive
             lines.append(f"The model gives the log-odds of the class {label}.")
@@ -129,10 +147,11 @@ def regression(
     def picture(x: Tensor) -> np.ndarray:
         def draw(figure: Any) -> None:
             left, right = figure.subplots(1, 2, width_ratios=[2, 1])
-            plot_values(left, "Coefficients", names, design.split(as_array(x))[0], given)
-            _plot_fit(right, predict(x, train), train, logistic)
+            w = design.split(as_array(x))[0]
+            plot_values(left, names, w, given, title="Coefficients", xlabel="feature", ylabel="coefficient")
+            _plot_fit(right, {name: (predict(as_array(x), part), part) for name, part in sets.items()}, logistic)
 
-        return render(draw, 9.0)
+        return render(draw, 9.0, 4.5)
 
     x0 = torch.zeros(len(each), dtype=dtype, device=device)
     # With the means taken out, the last unknown is not the intercept itself.
@@ -155,19 +174,31 @@ def _preference(prefer: Preference | None, nearest_to: Any, validation: Any, tie
     return prefer
 
 
-def _read(data: FilePath, target: Any, rhs: FilePath | None, positive: Any, options: dict[str, Any]) -> Dataset:
+def _read(
+    data: FilePath,
+    target: Any,
+    rhs: FilePath | None,
+    choices: dict[str, Any],
+    options: dict[str, Any],
+    has_second: bool,
+) -> Dataset:
     if rhs is None:
         try:
-            return read_dataset(data, target, positive=positive, **options)
+            return read_dataset(data, target, **choices, **options)
         except InputError as error:
+            if error.settings and has_second:
+                # A gap in the validation file would otherwise cost a second refusal.
+                error.settings["missing"] = "drop"
             if "matrix but no target" not in error.cause:
                 raise
             raise InputError(
                 data, error.cause, f"{error.remedy}, or name its file with {option('rhs', 'FILE')}"
             ) from None
-    if positive is not None:
+    if choices["positive"] is not None:
         raise ValueError("positive does not apply to rhs. Drop it: of two labels, the larger counts as +1.")
-    matrix = read_matrix(data, **options)
+    for key in (key for key, value in choices.items() if value is not None):
+        raise ValueError(f"{key} does not apply to rhs. Drop it, or put the target into the table with the features.")
+    matrix = read_map(data, options)
     values = read_beside(read_vector, rhs, options, **({} if target is None else {"variable": str(target)}))
     if len(values) != matrix.shape[0]:
         cause = f"it holds {len(values)} values, but {data} has {matrix.shape[0]} rows"
@@ -206,23 +237,27 @@ def _mixtures(seed: int, logistic: bool) -> Dataset:
     return Dataset(amounts @ spectra, quality, tuple(f"{length} nm" for length in wavelengths), "quality")
 
 
+def _mean_error(predicted: np.ndarray, target: np.ndarray, logistic: bool) -> float:
+    return np.logaddexp(0, -target * predicted).mean() if logistic else np.sqrt(np.mean((predicted - target) ** 2))
+
+
 def _score(predicted: np.ndarray, target: np.ndarray, logistic: bool) -> str:
-    if logistic:
-        loss, right = np.logaddexp(0, -target * predicted).mean(), np.mean(target * predicted > 0)
-        return f"{len(target):,} samples, mean log loss {loss:.6g}, {right:.1%} classified correctly"
-    return f"{len(target):,} samples, root mean squared error {np.sqrt(np.mean((predicted - target) ** 2)):.6g}"
+    text = f"{len(target):,} samples, {_ERRORS[logistic]} {_mean_error(predicted, target, logistic):.6g}"
+    return text + f", {np.mean(target * predicted > 0):.1%} classified correctly" * logistic
 
 
-def _plot_fit(axes: Any, predicted: np.ndarray, data: Dataset, logistic: bool) -> None:
+def _plot_fit(axes: Any, sets: dict[str, tuple[np.ndarray, Dataset]], logistic: bool) -> None:
+    predicted, data = sets["Training"]
     if logistic:
         chances = (1 + np.tanh(predicted / 2)) / 2
         groups = [chances[data.target < 0], chances[data.target > 0]]
         axes.hist(groups, 15, (0, 1), color=[GREY, BLUE], label=["negative", "positive"])
         axes.set(title="Fit", xlabel="predicted probability", ylabel="samples")
-        axes.legend()
     else:
         ends = [data.target.min(), data.target.max()]
-        axes.plot(ends, ends, color=GREY, linewidth=0.8)
-        axes.plot(data.target, predicted, ".", color=BLUE, markersize=4)
+        axes.plot(ends, ends, color=GREY, linewidth=0.8, label="exact")
+        for (name, (values, part)), color in zip(sets.items(), (BLUE, ORANGE), strict=False):
+            axes.plot(part.target, values, ".", color=color, markersize=4, label=name.lower())
         axes.set(title="Fit", xlabel=short(data.target_name), ylabel="predicted")
         axes.locator_params(axis="x", nbins=4)
+    add_legend(axes)

@@ -8,7 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from torchbilevel.applications.drawing import GREY
 from torchbilevel.files import Network
+
+_THINNEST = 0.9
 
 
 def fixed_cost(roads: Network) -> np.ndarray:
@@ -67,28 +70,38 @@ def town(seed: int, side: int = 4) -> tuple[Network, np.ndarray]:
 
 def plot_map(figure: Any, roads: Network, flow: np.ndarray) -> None:
     from matplotlib.collections import LineCollection
+    from matplotlib.colors import LinearSegmentedColormap
 
     places = _places(roads)
     ends = np.stack([places[roads.init_node - 1], places[roads.term_node - 1]], axis=1)
     # Each direction keeps to its own side of the road.
     along = ends[:, 1] - ends[:, 0]
     aside = along[:, ::-1] * [1, -1] / np.linalg.norm(along, axis=1, keepdims=True).clip(1e-12)
-    thickest = min(5.0, 70 / len(flow) ** 0.5)
-    lines = LineCollection(
-        list(ends + 0.0035 * thickest * aside[:, None]),
-        linewidths=0.4 + thickest * flow.clip(0) / max(flow.max(), 1e-300),
-        array=flow / roads.capacity,
-        cmap="viridis_r",
-        clim=(0.0, max(1.0, (flow / roads.capacity).max())),
-    )
+    thickest, most = min(5.0, 70 / len(flow) ** 0.5), max(flow.max(), 1e-300)
+    ends, is_used, load = ends + 0.0035 * thickest * aside[:, None], flow > 1e-6 * most, flow / roads.capacity
+
+    def width(amount: Any) -> Any:
+        return _THINNEST + thickest * amount / most
+
     axes = figure.subplots()
+    axes.add_collection(LineCollection(list(ends[~is_used]), colors=GREY, linewidths=0.6, linestyles=":"))
+    # Every colour is dark, so that a thin line shows on white.
+    colors = LinearSegmentedColormap.from_list("load", ["#1068d0", "#7030a0", "#d81818"])
+    lines = LineCollection(list(ends[is_used]), linewidths=width(flow[is_used]), array=load[is_used], cmap=colors)
+    lines.set_clim(0.0, max(1.0, load.max()))
     axes.add_collection(lines)
-    axes.scatter(*places[: roads.zones].T, s=8 * thickest**2, color="white", edgecolor="black", zorder=2)
+    zones = places[: roads.zones]
+    axes.scatter(*zones.T, s=8 * thickest**2, color="white", edgecolor="black", zorder=2, label="zone")
     if thickest > 4:
-        for zone, place in enumerate(places[: roads.zones], 1):
+        for zone, place in enumerate(zones, 1):
             axes.text(*place, str(zone), ha="center", va="center_baseline", fontsize=8)
-    axes.set(title="Link flows (width) and zones", aspect="equal")
+    axes.plot([], [], ":", color=GREY, linewidth=0.8, label="no flow")
+    for amount in (float(f"{most / 10:.2g}"), float(f"{most:.2g}")):
+        axes.plot([], [], color="#404040", linewidth=width(amount), label=f"flow {amount:,g}")
+    axes.autoscale_view()
+    axes.set(title="Link flows, on a map laid out from the links (not to scale)", aspect="equal")
     axes.set_axis_off()
+    figure.legend(loc="outside lower center", ncols=4, frameon=False)
     figure.colorbar(lines, ax=axes, label="flow / capacity", shrink=0.8)
 
 

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 import torchbilevel as tb
-from torchbilevel.applications.drawing import BLUE, ORANGE, plot_values, render, short
+from torchbilevel.applications.drawing import BLUE, ORANGE, add_legend, plot_values, render, short
 from torchbilevel.applications.groups import Group, conflict, joined, read_groups
-from torchbilevel.applications.inputs import as_array, read_beside, reader_options, refuse_without
-from torchbilevel.files import read_coefficients, read_matrix, read_vector
+from torchbilevel.applications.inputs import as_array, read_beside, read_map, reader_options, refuse_without
+from torchbilevel.applications.polyhedra import Polyhedron
+from torchbilevel.applications.remarks import choice, generated, largest
+from torchbilevel.files import read_coefficients, read_vector
 from torchbilevel.files.errors import FilePath, option
 from torchbilevel.files.names import numbered
 
@@ -39,7 +41,7 @@ def split_feasibility(
     elif groups is None:
         raise ValueError(f"data is set, but groups is not. Name the table of bounds with {option('groups', 'FILE')}.")
     else:
-        A = read_matrix(data, **options)
+        A = read_map(data, options)
         regions = read_beside(read_groups, groups, options, A.shape[0])
     names = numbered(A.shape[1])
     lows, highs = _bound("low", low, -np.inf, len(names), options), _bound("high", high, np.inf, len(names), options)
@@ -65,12 +67,18 @@ def split_feasibility(
             if guilty := conflict(A, regions, lows, highs):
                 return [f"These bounds conflict: {'; '.join(guilty)}. Loosen at least one of them.", *lines]
             lines.append("No conflict was found among the bounds; if there is one, it is very slight.")
-        return lines
+        feasible = Polyhedron(lows, highs, [(A[every.rows], every.low, every.high)])
+        return [
+            *generated(data, "the doses of 63 beamlets in a slice of tissue", seed),
+            *lines,
+            *choice(result, feasible, "points within the bounds", given),
+            largest("entries", names, as_array(result.x)),
+        ]
 
     def picture(x: Tensor) -> np.ndarray:
         def draw(figure: Any) -> None:
             left, right = figure.subplots(1, 2)
-            plot_values(left, "x", names, as_array(x), given)
+            plot_values(left, names, as_array(x), given, title="The chosen x", xlabel="entry", ylabel="value")
             _plot_groups(right, regions[:_MOST_SHOWN], A @ as_array(x))
 
         return render(draw, 9.0)
@@ -98,11 +106,14 @@ def _plot_groups(axes: Any, groups: list[Group], values: np.ndarray) -> None:
     for place, group in enumerate(groups):
         order = np.argsort(values[group.rows])
         spread = place + 0.8 * ((np.arange(len(order)) + 0.5) / len(order) - 0.5)
-        axes.plot(spread, values[group.rows][order], ".", color=BLUE, markersize=3)
+        axes.plot(spread, values[group.rows][order], ".", color=BLUE, markersize=3, label=None if place else "row")
         limits = np.unique([group.low, group.high])
-        axes.hlines(limits[np.isfinite(limits)], place - 0.45, place + 0.45, color=ORANGE)
+        axes.hlines(
+            limits[np.isfinite(limits)], place - 0.45, place + 0.45, color=ORANGE, label=None if place else "bound"
+        )
     axes.set_xticks(range(len(groups)), [short(group.name) for group in groups], rotation=30)
-    axes.set_title("Sorted rows of A x, and their bounds")
+    axes.set(title="The rows of A x, sorted", xlabel="group", ylabel="value")
+    add_legend(axes)
 
 
 def _treatment(seed: int) -> tuple[Any, list[Group]]:

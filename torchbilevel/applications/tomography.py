@@ -13,8 +13,9 @@ from torch import Tensor
 import torchbilevel as tb
 from torchbilevel.applications.drawing import render
 from torchbilevel.applications.inputs import as_array, check_amount, check_choice, reader_options, refuse_without
-from torchbilevel.applications.noise import noise_level, scatter
+from torchbilevel.applications.noise import noise_level, plain_fit, scatter
 from torchbilevel.applications.projector import Projector, beam
+from torchbilevel.applications.remarks import directions, generated
 from torchbilevel.files import InputError, Sinogram, read_sinogram
 from torchbilevel.files.errors import FilePath, note, option
 
@@ -99,15 +100,30 @@ def tomography(
         image = as_array(result.x)
         misfit = np.linalg.norm(as_array(projector.forward(result.x)) - b) / (np.linalg.norm(b) or 1.0)
         lines = [
+            *generated(data, "a scan of a phantom", seed),
             f"{size} × {size} pixels from {projector.rays:,} rays at {scan.views} angles.",
             f"The misfit is {misfit:.2%} of the data's norm, where {noise:.2%} is {source}.",
         ]
+        if size**2 > projector.rays:
+            unseen = directions(size**2 - projector.rays)
+            lines.append(f"The rays leave at least {unseen} free, as far as no pixel falls below zero.")
+        elif noise:
+            lines.append("There are as many rays as pixels or more, so the choice comes from the allowed misfit.")
+        plain = plain_fit(projector.operator() if matrix_free else A, b).reshape(size, size)
         if prefer == "total_variation":
-            variation = abs(_differences(size) @ image.ravel()).sum()
-            lines.append(f"The total variation is {variation:.6g}; ties are broken by adding {weight:.6g}·½‖x‖².")
+            ours, theirs = (abs(_differences(size) @ each.ravel()).sum() for each in (image, plain))
+            lines.append(f"The total variation is {ours:.6g}, where a plain non-negative fit has {theirs:.6g}.")
+            lines.append(f"Ties are broken by adding {weight:.6g}·½‖x‖² to the preference.")
+        else:
+            ours, theirs = np.linalg.norm(image), np.linalg.norm(plain)
+            lines.append(f"The norm is {ours:.6g}, where a plain non-negative fit has {theirs:.6g}.")
         if scan.phantom is not None:
-            error = np.linalg.norm(image - scan.phantom) / np.linalg.norm(scan.phantom)
-            lines.append(f"The image is {error:.1%} from the phantom that was scanned.")
+            ours, theirs = (
+                np.linalg.norm(each - scan.phantom) / np.linalg.norm(scan.phantom) for each in (image, plain)
+            )
+            lines.append(
+                f"The image is {ours:.1%} from the phantom that was scanned; the plain fit is {theirs:.1%} off."
+            )
         if result.status == tb.Status.INCONSISTENT:
             lines.append("No image fits so closely. Raise problem.noise, or check the angles and problem.width.")
         return lines
@@ -119,12 +135,13 @@ def tomography(
             for axes, (title, image) in zip(
                 figure.subplots(1, 2), {**first, "Answer": as_array(x)}.items(), strict=True
             ):
-                shown = axes.imshow(image, cmap="gray", interpolation="nearest", extent=(0, 1, 0, 1))
-                axes.set_title(title)
-                axes.set_axis_off()
-                # The sinogram is no longer in the file's units.
-                if title != "Sinogram":
-                    figure.colorbar(shown, shrink=0.8)
+                shown = axes.imshow(image, cmap="gray", interpolation="nearest")
+                if title == "Sinogram":
+                    # Its values are no longer in the file's units, so it gets no scale.
+                    axes.set(title=title, xlabel="ray", ylabel="view", aspect="auto")
+                else:
+                    axes.set(title=title, xlabel="pixel column", ylabel="pixel row")
+                    figure.colorbar(shown, shrink=0.8, label="attenuation")
 
         return render(draw, 9.0)
 

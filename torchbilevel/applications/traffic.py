@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,9 @@ from torch import Tensor
 
 import torchbilevel as tb
 from torchbilevel.applications.drawing import render
-from torchbilevel.applications.inputs import as_array, refuse_without
+from torchbilevel.applications.inputs import as_array, check_amount, refuse_without
+from torchbilevel.applications.polyhedra import Polyhedron
+from torchbilevel.applications.remarks import choice, generated, largest
 from torchbilevel.applications.roads import (
     delay_at_capacity,
     fixed_cost,
@@ -23,19 +25,23 @@ from torchbilevel.applications.roads import (
     usable_links,
 )
 from torchbilevel.files import InputError, Network, read_tntp_network, read_tntp_trips
-from torchbilevel.files.errors import FilePath, option
+from torchbilevel.files.errors import FilePath, note, option
 
 
 def traffic(
     network: FilePath | None = None,
     trips: FilePath | None = None,
     *,
+    toll_factor: float | None = None,
+    distance_factor: float | None = None,
     encoding: str | None = None,
     dtype: torch.dtype = torch.float64,
     device: torch.device | str = "cpu",
     seed: int = 0,
 ) -> tb.Case:
     """The least-norm flows by origin among the user equilibria, which minimise Beckmann's potential."""
+    check_amount("toll_factor", toll_factor)
+    check_amount("distance_factor", distance_factor)
     if network is None:
         refuse_without("network", trips=trips, encoding=encoding)
         roads, demand = town(seed)
@@ -44,6 +50,16 @@ def traffic(
     else:
         roads = read_tntp_network(network, encoding=encoding)
         demand = read_tntp_trips(trips, roads, encoding=encoding)
+    if toll_factor is None and not roads.toll_factor and roads.toll.any():
+        text = (
+            f"it has tolls, on {np.count_nonzero(roads.toll):,} of its links, but no factor, so they count for nothing"
+        )
+        note(str(network), f"{text}; give the time that a unit of toll is worth with {option('toll_factor', 0.02)}")
+    roads = replace(
+        roads,
+        toll_factor=roads.toll_factor if toll_factor is None else toll_factor,
+        distance_factor=roads.distance_factor if distance_factor is None else distance_factor,
+    )
     # Trips within a zone use no link.
     np.fill_diagonal(demand, 0.0)
     _check(roads, demand, str(network), str(trips))
@@ -78,9 +94,16 @@ def traffic(
         cheapest = sum(
             demand[o, demand[o] > 0] @ route_costs(roads, o, cost)[np.flatnonzero(demand[o])] for o in origins
         )
+        # All equilibria have the same flow wherever the cost rises with it.
+        sides = [(inflow, arrivals, arrivals), (total[busy], flow[busy], flow[busy])]
+        equilibria = Polyhedron(0.0, np.inf, sides, fixed_cost(roads)[links] * (delay[links] == 0))
         return [
+            *generated(network, "a town of 16 crossings", seed, "network"),
             f"{demand.sum():,.10g} trips on {len(flow):,} links cost {flow @ cost:,.10g} in all.",
             f"The relative gap to the cheapest routes is {abs(flow @ cost - cheapest) / (cheapest or 1.0):.1e}.",
+            f"A link's cost is its time + {roads.toll_factor:g}·toll + {roads.distance_factor:g}·length.",
+            *choice(result, equilibria, "equilibrium flows by origin"),
+            largest("link flows", link_names, flow),
         ]
 
     return tb.Case(
@@ -113,7 +136,7 @@ def _check(roads: Network, demand: np.ndarray, network: str, trips: str) -> None
     cost = fixed_cost(roads)
     for link in np.flatnonzero(cost < 0):
         cause = f"the toll makes the cost from node {roads.init_node[link]} to node {roads.term_node[link]} negative"
-        raise InputError(network, cause, "Raise the toll, or lower the <TOLL FACTOR>")
+        raise InputError(network, cause, "Raise the toll, or lower the toll factor")
     if not demand.any():
         raise InputError(trips, "no trip leaves its zone", "Add trips between different zones")
     for origin in np.flatnonzero(demand.any(axis=1)).tolist():
