@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
@@ -47,7 +48,8 @@ def resumed(given: Arguments) -> Arguments:
     name = text_of("resume", given.overrides)
     if name is None:
         return given
-    folder = Path(name).expanduser()
+    # Path would drop the ./ that tells a folder named ~ from the home folder.
+    folder = Path(os.path.expanduser(name))  # noqa: PTH111
     if folder.name == CHECKPOINT and folder.is_file():
         folder = folder.parent
     output = text_of("hydra.run.dir", given.overrides)

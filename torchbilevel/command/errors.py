@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import difflib
+import errno
 import logging
 import os
 import re
+import shlex
 import sys
 import sysconfig
 import traceback
@@ -15,16 +17,20 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import hydra
+import omegaconf
 import yaml
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException, ValidationError
 
+from torchbilevel.monitoring.checkpoint import CHECKPOINT
+
 UNSOLVED, BAD_INPUT = 1, 2
 
 log = logging.getLogger("torchbilevel.command")
 
-_PACKAGE = Path(__file__).parents[1]
+_LIBRARIES = [Path(__file__).parents[1], Path(hydra.__file__).parent, Path(omegaconf.__file__).parent]
 
 
 def choices(given: str, known: Iterable[str]) -> str:
@@ -43,12 +49,21 @@ def say(text: str) -> None:
             os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
 
-def refuse(error: BaseException) -> int:
-    """Print the message, and return the exit code."""
+def refuse(error: BaseException, folder: Path | str | None = None) -> int:
+    """Print the message, and return the exit code. `folder` is the one that the run writes to."""
     if os.environ.get("HYDRA_FULL_ERROR") == "1":
         traceback.print_exception(error)
-    print(f"error: {_message(error)}", file=sys.stderr)
+    is_full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    print(f"error: {_full_disk(error, folder) if is_full else _message(error)}", file=sys.stderr)
     return BAD_INPUT
+
+
+def _full_disk(error: Any, folder: Path | str | None) -> str:
+    where = folder or error.filename or "the run's folder"
+    remedy = "Free some space, or pass hydra.run.dir=FOLDER on another disk"
+    if folder and Path(folder, CHECKPOINT).is_file():
+        remedy += f". The last checkpoint is whole, and {shlex.quote(f'resume={folder}')} goes on from it"
+    return f"{where} cannot be written: {error.strerror}. {remedy}."
 
 
 def _message(error: BaseException) -> str:
@@ -67,6 +82,9 @@ def _message(error: BaseException) -> str:
         return f"a config is not valid YAML: {' '.join(str(error).split())}"
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}. Check the path and its permissions."
+    if isinstance(error, MemoryError):
+        detail = f" ({error})" if str(error) else ""
+        return f"the problem does not fit in memory{detail}. Use a smaller one, or more memory."
     is_worded = isinstance(error, ValueError | TypeError | OSError | ImportError)
     return (str(error) if is_worded else f"{type(error).__name__}: {error}") + _place_in_users_code(error)
 
@@ -103,7 +121,12 @@ def _other_keys(name: str, node: Any) -> str:
 
 
 def _place_in_users_code(error: BaseException) -> str:
-    ours = [str(_PACKAGE), *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib", "scripts"))]
+    ours: list[Path | str] = [
+        *_LIBRARIES,
+        *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib", "scripts")),
+    ]
+    # Packages may also be installed for the user, for the system or in a folder on PYTHONPATH.
+    ours += [folder for folder in sys.path if folder and any(Path(folder).glob("*.dist-info"))]
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         file = Path(frame.filename)
         if file.is_file() and not any(file.is_relative_to(folder) for folder in ours):

@@ -23,6 +23,7 @@ from torchbilevel.command.overrides import as_typed
 from torchbilevel.command.schema import DTYPES, Config, find_device
 from torchbilevel.command.targets import build, checked
 from torchbilevel.core.layout import Layout
+from torchbilevel.files import InputError
 from torchbilevel.monitoring.atomic import write_atomically
 from torchbilevel.monitoring.checkpoint import CHECKPOINT
 
@@ -51,11 +52,16 @@ def run_job(arguments: Arguments, config: DictConfig) -> JobEnd:
             record = job.run(_settings(config), hydra.runtime.choices, notes)
     except Exception as error:
         if not job.has_started or isinstance(error, OSError):
-            return JobEnd(refuse(error), job.folder)
+            code = refuse(error, job.folder)
+            if isinstance(error, InputError) and error.settings:
+                print(summary.of_remedy(job.arguments, error.settings, in_sweep), file=sys.stderr)
+            return JobEnd(code, job.folder)
         # The input was accepted, so this is a fault in some code, and a sweep goes on past it too.
         traceback.print_exception(error)
         return JobEnd(UNSOLVED, job.folder)
-    say(summary.of_run(record, job.folder, in_sweep))
+    # Paths are shown from where the user is, which hydra.job.chdir leaves.
+    with contextlib.chdir(hydra.runtime.cwd):
+        say(summary.of_run(record, job.folder, in_sweep))
     if record["status"] == tb.Status.INTERRUPTED:
         raise KeyboardInterrupt
     solved = record["status"] in (tb.Status.CONVERGED, tb.Status.STOPPED)

@@ -25,7 +25,7 @@ from torchbilevel.command import listing, summary
 from torchbilevel.command.arguments import Arguments, resumed
 from torchbilevel.command.errors import UNSOLVED, refuse, say
 from torchbilevel.command.job import run_job
-from torchbilevel.command.overrides import for_each_run, key_of, readable, text_of
+from torchbilevel.command.overrides import for_each_run, key_of, readable, text_of, with_folders
 from torchbilevel.command.schema import Config
 
 
@@ -62,7 +62,10 @@ def _dispatch(options: argparse.Namespace) -> int:
         raise ValueError("--experimental-rerun would unpickle a file. Pass resume=FOLDER instead.")
     sweep = options.multirun or text_of("hydra.mode", options.overrides) == "MULTIRUN"
     overrides = [override if options.shell_completion else readable(override, sweep) for override in options.overrides]
-    folders = [folder and str(Path(folder).absolute()) for folder in (options.config_dir, options.config_path)]
+    overrides = overrides if options.shell_completion else with_folders(overrides, sweep)
+    folders = [
+        folder and str(Path(folder).expanduser().absolute()) for folder in (options.config_dir, options.config_path)
+    ]
     arguments = resumed(Arguments(overrides, str(Path.cwd()), folders[0], folders[1], options.config_name))
     app, name, overrides = _hydra(arguments), arguments.config_name or "config", arguments.overrides
     if options.help or options.list:
@@ -77,10 +80,21 @@ def _dispatch(options: argparse.Namespace) -> int:
     elif options.shell_completion:
         app.shell_completion(name, overrides)
     elif sweep or (arguments.config_name and app.get_mode(name, overrides) == RunMode.MULTIRUN):
-        return _sweep(app, name, arguments)
+        return _run(app, name, arguments, in_sweep=True)
     else:
-        return app.run(name, partial(run_job, arguments), overrides).return_value.code
+        return _run(app, name, arguments, in_sweep=False)
     return 0
+
+
+def _run(app: Hydra, name: str, arguments: Arguments, in_sweep: bool) -> int:
+    try:
+        if in_sweep:
+            return _sweep(app, name, arguments)
+        return app.run(name, partial(run_job, arguments), arguments.overrides).return_value.code
+    except OSError as error:
+        # Hydra writes its record of a run before the run starts.
+        key, default = ("hydra.sweep.dir", "multirun") if in_sweep else ("hydra.run.dir", "outputs")
+        return refuse(error, Path(text_of(key, arguments.overrides) or default).absolute())
 
 
 def _sweep(app: Hydra, name: str, arguments: Arguments) -> int:
@@ -93,10 +107,17 @@ def _sweep(app: Hydra, name: str, arguments: Arguments) -> int:
     return max(outcome.code for _, outcome in runs)
 
 
+def _built_in_configs() -> str:
+    """Installing moves conf/ into the package. In a checkout, which may hide an installed copy, it lies beside it."""
+    package = Path(__file__).parents[1]
+    is_checkout = not (package / "conf").is_dir() and (package.parent / "conf/config.yaml").is_file()
+    return str(package.parent / "conf") if is_checkout else "pkg://torchbilevel.conf"
+
+
 def _hydra(arguments: Arguments) -> Hydra:
     hydra.version.setbase("1.3")
     ConfigStore.instance().store("schema", Config)
-    search_path = create_config_search_path("pkg://torchbilevel.conf")
+    search_path = create_config_search_path(_built_in_configs())
     # As in any Hydra application, --config-path goes before the built-in configs, and --config-dir after them.
     for folder, anchor in ((arguments.config_path, "main"), (arguments.config_dir, "schema")):
         if folder is None:

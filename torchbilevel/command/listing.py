@@ -39,8 +39,8 @@ Options:
 """
 
 _CHOICES = """\
-The method auto takes every problem and needs no parameters; the others are published ones.
-A preset repeats a paper's experiment. --list describes each:"""
+The papers' examples follow. The method auto takes every problem and needs no parameters; the others are
+published ones. A preset repeats a paper's experiment. --list describes each:"""
 
 _ENDING = """\
 A run writes solution.csv, result.json, a checkpoint and TensorBoard events to a new folder under outputs/,
@@ -61,22 +61,34 @@ def help_text(config: DictConfig, asked: list[str]) -> str:
         for key in dataclasses.fields(Config)
         if key.metadata
     ]
+    problems = _files(config, "problem")
+    examples = [name for name, file in problems.items() if _is_from_a_paper(file)]
+    applications = _described({name: file for name, file in problems.items() if name not in examples})
+    others = {"problem": examples, "method": _files(config, "method"), "preset": _files(config, "preset")}
     names = [
         textwrap.fill(", ".join(files), 110, initial_indent=f"{group + '=':<10}", subsequent_indent=" " * 10)
-        for group in GROUPS
-        if (files := _files(config, group))
+        for group, files in others.items()
+        if files
     ]
-    return "\n".join([_USAGE, "Keys, with their defaults:", *keys, "", _CHOICES, *names, "", _ENDING])
+    parts = [_USAGE, "Applications, as problem=NAME:", *applications, "", "Keys, with their defaults:", *keys]
+    return "\n".join([*parts, "", _CHOICES, *names, "", _ENDING])
 
 
 def list_text(config: DictConfig) -> str:
     sections = []
     for group in GROUPS:
         if files := _files(config, group):
-            width = max(map(len, files)) + 2
-            lines = [f"  {name:<{width}}{_description(file)}".rstrip() for name, file in files.items()]
-            sections.append("\n".join([f"{group}=", *lines]))
+            sections.append("\n".join([f"{group}=", *_described(files)]))
     return "\n\n".join(sections)
+
+
+def _described(files: dict[str, Any]) -> list[str]:
+    width = max(map(len, files), default=0) + 2
+    return [f"  {name:<{width}}{_description(file)}".rstrip() for name, file in files.items()]
+
+
+def _is_from_a_paper(file: Any) -> bool:
+    return "\n_target_: torchbilevel.papers." in file.read_text(encoding="utf-8")
 
 
 def _keys(group: str, name: str, file: Any) -> str:
@@ -114,4 +126,4 @@ def _files(config: DictConfig, group: str) -> dict[str, Any]:
             for file in folder.iterdir() if folder.is_dir() else ():
                 if file.name.endswith(".yaml"):
                     found.setdefault(file.name.removesuffix(".yaml"), file)
-    return dict(sorted(found.items()))
+    return dict(sorted(found.items(), key=lambda item: (_is_from_a_paper(item[1]), item[0] != "auto", item[0])))

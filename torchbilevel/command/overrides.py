@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -47,7 +48,7 @@ def readable(override: str, sweep: bool) -> str:
         hint = f"For a file, write problem=NAME problem.data={override}. " * os.path.isfile(override)  # noqa: PTH113
         raise ValueError(f"{override!r} is not of the form key=value. {hint}See torchbilevel --help for the keys.")
     # os.path.exists, unlike Path.exists, takes text of any length.
-    if "," in value and (os.path.exists(value) or (key == "hydra.run.dir" and _is_bare(value))):  # noqa: PTH110
+    if "," in value and (os.path.exists(value) or (key in ("hydra.run.dir", "hydra.sweep.dir") and _is_bare(value))):  # noqa: PTH110
         return f"{key}={quoted(value)}"
     if _parses(override):
         return override
@@ -56,6 +57,22 @@ def readable(override: str, sweep: bool) -> str:
     if value.startswith("[") and value.endswith("]"):
         return f"{key}=[{_each_quoted(value[1:-1])}]"
     return f"{key}={_each_quoted(value) if sweep and not key.startswith('hydra.') else quoted(value)}"
+
+
+def with_folders(overrides: list[str], sweep: bool) -> list[str]:
+    """Expand a ~ that the shell has left, and take either of Hydra's keys for the folder in a run and in a sweep."""
+    used, other = ("hydra.sweep.dir", "hydra.run.dir") if sweep else ("hydra.run.dir", "hydra.sweep.dir")
+    keys = set(map(key_of, overrides))
+    if other in keys and (used in keys or "resume" in keys):
+        print(f"note: {other} has no effect {'in a sweep' if sweep else 'without -m'}.", file=sys.stderr)
+    elif other in keys:
+        overrides = [f"{used}={each.partition('=')[2]}" if key_of(each) == other else each for each in overrides]
+    folder = text_of(used, overrides) or ""
+    if not folder.startswith("~"):
+        return overrides
+    # Unlike Path.expanduser, this leaves the name of an unknown user as it is.
+    home = f"{used}={quoted(os.path.expanduser(folder))}"  # noqa: PTH111
+    return [home if key_of(each) == used else each for each in overrides]
 
 
 def for_each_run(overrides: list[str]) -> list[str]:

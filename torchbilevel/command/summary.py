@@ -6,12 +6,15 @@ import shlex
 import shutil
 import sys
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from torchbilevel.command.arguments import Arguments
 from torchbilevel.command.errors import BAD_INPUT
+from torchbilevel.command.overrides import key_of
 from torchbilevel.core.result import Status
+from torchbilevel.files.errors import overrides as as_overrides
 
 _UNFINISHED = (Status.MAX_ITER, Status.MAX_SECONDS, Status.INTERRUPTED)
 
@@ -34,7 +37,7 @@ def of_run(record: dict[str, Any], folder: Path, in_sweep: bool) -> str:
         places += _tensorboard(folder)
     lines = [*textwrap.wrap(f"{record['status']}: {record['message']}", 110, subsequent_indent="  "), *_rows(rows)]
     if record["remarks"]:
-        lines += ["", *(f"  {remark}" for remark in record["remarks"])]
+        lines += ["", *map(_remark, record["remarks"])]
     return "\n".join([*lines, "", *_rows(places), *[""] * in_sweep])
 
 
@@ -54,6 +57,26 @@ def of_sweep(runs: Sequence[tuple[Sequence[str], Any]]) -> str:
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
     folder = runs[0][1].folder.parent
     return "\n".join([*lines, "", *_rows([("folder", _short(folder)), *_tensorboard(folder)])])
+
+
+def of_remedy(arguments: Arguments, settings: Mapping[str, Any], in_sweep: bool) -> str:
+    """The user's command line, with the settings that get past a refusal."""
+    added = as_overrides(settings)
+    replaced = {*map(key_of, added), "hydra.mode"}
+    kept = [override for override in arguments.overrides if key_of(override) not in replaced]
+    if in_sweep:
+        kept = [override for override in kept if not key_of(override).startswith(("hydra.", "hydra/"))]
+    flags = {
+        "--config-dir": arguments.config_dir,
+        "--config-path": arguments.config_path,
+        "--config-name": arguments.config_name,
+    }
+    words = [f"{flag}={value}" for flag, value in flags.items() if value] + kept + added
+    return f"\n  {_program('torchbilevel')} {shlex.join(words)}\n"
+
+
+def _remark(text: str) -> str:
+    return textwrap.fill(text, 118, initial_indent="  ", subsequent_indent="    ", break_on_hyphens=False)
 
 
 def _rows(rows: list[tuple[str, str]]) -> list[str]:

@@ -12,6 +12,7 @@ from collections import abc
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
+from urllib.parse import quote
 
 from hydra._internal.utils import _locate
 from hydra.errors import InstantiationException
@@ -53,10 +54,23 @@ def checked(config: Any, place: str, typed: Mapping[str, str], offered: Mapping[
 
 def build(config: Any) -> Any:
     try:
-        return instantiate(config, _convert_="all")
+        return instantiate(_literal(config), _convert_="all")
     except InstantiationException as error:
         # The target's own message is the one that helps.
         raise error.__cause__ or error from None
+
+
+def _literal(value: Any) -> Any:
+    """The config is resolved already, and Hydra would resolve it again. Such text goes as a call that returns it."""
+    if isinstance(value, dict):
+        return {key: _literal(part) for key, part in value.items()}
+    if isinstance(value, list):
+        return list(map(_literal, value))
+    if isinstance(value, Path) and "${" in str(value):
+        return {"_target_": "pathlib.Path", "_args_": [_literal(str(value))]}
+    if isinstance(value, str) and ("${" in value or value == "???"):
+        return {"_target_": "urllib.parse.unquote", "string": quote(value)}
+    return value
 
 
 def _has_target(value: Any) -> bool:

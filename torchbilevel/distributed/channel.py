@@ -51,6 +51,13 @@ class Channel:
         self._group, self._device, self._server = group, device, server
         self.rank, self._size = dist.get_rank(group), dist.get_world_size(group)
         self._is_broken = False
+        # Such as "cpu:gloo,cuda:nccl".
+        backends = dist.get_backend_config(group)
+        if device.type not in (pair.partition(":")[0] for pair in backends.split(",")):
+            raise ValueError(
+                f"x0 is on {device}, but the process group has no back end for that device, only {backends}. "
+                'Move x0, or name a back end for each device, as in init_process_group("cpu:gloo,cuda:nccl").'
+            )
 
     def total(self, shape: tuple[int, ...], dtype: torch.dtype, name: str, *arguments: Any) -> Tensor:
         """The sum of the ranks' answers. A rank with nothing to add answers None."""
@@ -135,7 +142,9 @@ class Channel:
             raise RankError("The ranks have lost touch. Start them again, and go on from a checkpoint with resume.")
         self._is_broken = True
         try:
-            yield
+            # NCCL sends objects through the current GPU, which must be this rank's own.
+            with torch.cuda.device(self._device) if self._device.type == "cuda" else contextlib.nullcontext():
+                yield
         except RuntimeError as error:
             raise RankError(
                 f"rank {self.rank} has lost touch with another rank, which has died or has not answered within the "

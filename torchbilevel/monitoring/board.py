@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -62,8 +63,9 @@ class TensorBoard(Callback):
         self._file = self._events.EventFile(self.folder, progress.iteration)
         method = progress.method
         settings = {"method": name_of(method), name_of(method): states.parameters(method), **self.hyperparameters}
-        # The table shows only the start of a long name.
-        run = "/".join(self.folder.absolute().parts[-2:])
+        # The table shows only the start of a long name, and merges the runs that share one.
+        folder = self.folder.resolve()
+        run = f"{'/'.join(folder.parts[-2:])} ({hashlib.sha256(os.fsencode(folder)).hexdigest()[:8]})"
         self._file.write(progress.iteration, self._events.hyperparameters(run, settings))
         self._pace = Pace()
         self._picture_due = time.monotonic() + _PICTURE_PAUSE
