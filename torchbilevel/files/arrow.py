@@ -1,6 +1,5 @@
-"""Tables that Apache Arrow parses: Parquet, Feather, and long delimited texts."""
+"""Columns that Apache Arrow holds, and its files: Parquet and Feather."""
 
-import importlib.util
 from typing import Any
 
 import numpy as np
@@ -9,12 +8,8 @@ from .cells import GAP, Cells, Frame, as_cell
 from .errors import FilePath, note, reading, require
 from .limits import check_size
 
-# A shorter text is split by the csv module sooner than Arrow is imported.
-_FEWEST_LINES = 2000
-_BLOCK_BYTES = 2**24
 
-
-class _ArrowCells(Cells):
+class ArrowCells(Cells):
     def __init__(self, columns: list[Any]) -> None:
         import pyarrow.compute
 
@@ -30,6 +25,9 @@ class _ArrowCells(Cells):
 
     def last_row(self) -> list[str]:
         return [as_cell(array[-1].as_py()) for array in self._arrays]
+
+    def spellings(self, column: int) -> str:
+        return self.joined(column) if self.is_text(column) else ""
 
     def is_text(self, column: int) -> bool:
         return self._arrays[column].type == self._arrow.large_string()
@@ -50,49 +48,6 @@ class _ArrowCells(Cells):
             return None
 
 
-def split_text(lines: list[str], delimiter: str, width: int, unused: set[int]) -> Cells | None:
-    """The cells of `lines`, if each row has `width` of them, and none in the `unused` columns.
-
-    None leaves the text to the csv module, which reads the same cells more slowly, and names the row of a fault.
-    """
-    if len(lines) < _FEWEST_LINES or importlib.util.find_spec("pyarrow") is None:
-        return None
-    import pyarrow as pa
-    from pyarrow import compute, csv
-
-    has_quotes = any('"' in line for line in lines)
-    if delimiter == " ":
-        if has_quotes:
-            return None
-        lines = [" ".join(line.split()) for line in lines]
-    # Arrow takes a quote that is still open at the end as closed. Such a quote swallows this last row.
-    data = "\n".join([*lines, GAP + delimiter * (width - 1), ""]).encode()
-    # Arrow sees no quoted cell behind a space.
-    if has_quotes and b' "' in data:
-        return None
-    names = list(map(str, range(width)))
-    try:
-        table = csv.read_csv(
-            pa.py_buffer(data),
-            csv.ReadOptions(column_names=names, use_threads=False, block_size=_BLOCK_BYTES),
-            csv.ParseOptions(delimiter=delimiter, newlines_in_values=has_quotes),
-            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False),
-        )
-    except ValueError:
-        return None
-    if table.column(0)[-1].as_py() != GAP:
-        return None
-    columns = [compute.utf8_trim_whitespace(column[:-1]) for column in table.columns]
-    if any(compute.any(compute.not_equal(columns[j], "")).as_py() for j in unused):
-        return None
-    filled = compute.not_equal(columns[0], "")
-    for column in columns:
-        if compute.all(filled).as_py():
-            return _ArrowCells(columns)
-        filled = compute.or_(filled, compute.not_equal(column, ""))
-    return _ArrowCells([column.filter(filled) for column in columns])
-
-
 def parse_frame(path: FilePath, data: bytes) -> Frame:
     """A Parquet file, or an Arrow file or stream. Feather is another name for the Arrow file."""
     arrow = require("pyarrow", "arrow", path)
@@ -108,7 +63,7 @@ def parse_frame(path: FilePath, data: bytes) -> Frame:
         if not kept:
             raise ValueError("it has no columns")
         names = [table.column_names[j].strip() for j in kept]
-        return Frame(names, _ArrowCells([_simple(arrow, table.column(j)) for j in kept]))
+        return Frame(names, ArrowCells([_simple(arrow, table.column(j)) for j in kept]))
 
 
 def _read(path: FilePath, arrow: Any, data: bytes) -> Any:

@@ -34,9 +34,9 @@ class Cells:
     def last_row(self) -> list[str]:
         return [text[text.rfind(GAP) + 1 :] for text in self._columns]
 
-    def is_text(self, column: int) -> bool:
-        """Whether the file spells the column out, so that it has a decimal mark."""
-        return True
+    def spellings(self, column: int) -> str:
+        """As `joined`, but maybe only enough of the cells to show the decimal mark."""
+        return self.joined(column)
 
     def plain(self, column: int, decimal: str) -> np.ndarray | None:
         """The quick way to a column's numbers, with NaN for an empty cell. None if any cell needs a closer look."""

@@ -62,7 +62,7 @@ class Encoder:
             if source.is_category:
                 self._fill(features[at : at + len(source.levels)], source, labels[j])
             else:
-                features[at] = self._values(j)[kept]
+                features[at] = self._values(j) if len(kept) == table.cells.count else self._values(j)[kept]
             at += len(source.feature_names)
         target = self._labels(self._target, kept) if self._choices.has_classes else self._values(self._target)[kept]
         return np.ascontiguousarray(features.T), target, coding

@@ -41,6 +41,11 @@ def is_datum(cell: str) -> bool:
     return is_value(unquoted(cell)) or cell.lower() in BOOLEANS
 
 
+def is_unclear(cell: str) -> bool:
+    """Whether a number's one mark may be for decimals or for thousands."""
+    return any(pattern.match(GAP + cell) for pattern in _UNCLEAR.values())
+
+
 def unquoted(cell: str) -> str:
     """A number without the single quotes that Weka and MATLAB put around it."""
     return cell[1:-1] if cell[:1] == cell[-1:] == "'" and is_numeral(cell[1:-1]) else cell
@@ -81,7 +86,7 @@ def find_decimal(
         for found in _MARKED.finditer(column):
             cell = unquoted(found[1])
             mark = max(".,", key=cell.rfind)
-            if is_numeral(cell) and cell.count(mark) == 1 and not _UNCLEAR[mark].match(GAP + cell):
+            if is_numeral(cell) and cell.count(mark) == 1 and not is_unclear(cell):
                 return mark
     if usual:
         return usual

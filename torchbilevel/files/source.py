@@ -25,7 +25,7 @@ _MARKS = {
 }
 # cp1252 leaves five bytes undefined, which other code pages use.
 _CP1252 = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
-_CONTROLS = "".join(map(chr, [*range(9), *range(14, 32)]))
+_NO_CONTROLS = bytes([*range(9, 14), *range(32, 256)])
 # What comes with the data in an archive.
 _PACKAGING = re.compile(
     r"(^|/)(__MACOSX/|\.|(read.?me|licen[cs]e|citation)[^/]*$)|\.(md|pdf|html?|names)$", re.IGNORECASE
@@ -133,9 +133,9 @@ def decode_lines(path: FilePath, data: bytes, encoding: str | None = None, code_
     text = text.lstrip("\ufeff").removesuffix("\x1a")
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
-    # A search for each character in turn is much quicker than a regular expression for them all.
-    if controls := [at for at in map(text.find, _CONTROLS) if at >= 0]:
-        row = text.count("\n", 0, min(controls)) + 1
+    # Deleting all other bytes is much quicker than a search for these.
+    if controls := text.encode(errors="ignore").translate(None, _NO_CONTROLS):
+        row = text.count("\n", 0, text.index(chr(controls[0]))) + 1
         raise InputError(path, "it holds binary data where text was expected", f"Check the format. {SAVE_AGAIN}", row)
     if not text or text.isspace():
         raise InputError(path, "the file is empty", SAVE_AGAIN)

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import islice
 
-from .arrow import split_text
 from .cells import GAP, Cells, Frame
 from .contents import Contents, examine
 from .delimited import find_delimiter, split_rows
@@ -13,6 +12,7 @@ from .dialect import Dialect, Row
 from .errors import SAVE_AGAIN, FilePath, InputError, listing, note, option, quote
 from .excel import sheet_rows
 from .header import HEADER_REMEDY, find_header, span, uncomment, usual_span
+from .long_text import split_text
 from .names import Names, numbered
 from .nist import is_nist, nist_rows
 from .numerals import find_decimal, is_datum, is_numeral
@@ -62,7 +62,8 @@ class Table:
         (row, first), width, cells = self._top[0], len(self.names), None
         if self.delimiter and isinstance(self._content, list) and len(first) >= width:
             unused = self._blank | set(range(width, len(first)))
-            cells = split_text(self._content[row - 1 :], self.delimiter, len(first), unused)
+            top = [cells for _, cells in self._top]
+            cells = split_text(self._content[row - 1 :], self.delimiter, top, unused, self.dialect.decimal)
         cells = cells or Cells(self._full_rows(), width)
         self._refuse_summary(cells.last_row())
         return cells
@@ -76,7 +77,7 @@ class Table:
         cells = self.cells
         if self.dialect.decimal:
             return self.dialect.decimal
-        texts = (GAP + cells.joined(j) for j in columns if cells.is_text(j))
+        texts = (GAP + cells.spellings(j) for j in columns)
         numeric = list(filter(_opens_with_numbers, texts))
         return find_decimal(self.path, numeric, lambda place: self.lines[place], self.delimiter, usual)
 

@@ -1,0 +1,124 @@
+"""Long delimited texts, split and converted by Arrow. Whatever it cannot take is left to the csv module."""
+
+import importlib.util
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .arrow import ArrowCells
+from .cells import GAP, Cells
+from .numerals import is_unclear, is_value
+
+# A shorter text is split by the csv module sooner than Arrow is imported.
+_FEWEST_LINES = 2000
+# Small blocks stay in the processor's cache, but each must hold many rows.
+_LEAST_BLOCK, _ROWS_A_BLOCK = 2**20, 1000
+
+
+def split_text(
+    lines: list[str], delimiter: str, top: Sequence[list[str]], unused: set[int], decimal: str | None
+) -> Cells | None:
+    """The cells of `lines`, if each row has as many as the first of the `top` rows, and none in `unused` columns.
+
+    After None, the csv module reads the same cells more slowly, or names the row of a fault.
+    """
+    width = len(top[0])
+    if len(lines) < _FEWEST_LINES or any(len(row) != width for row in top) or not importlib.util.find_spec("pyarrow"):
+        return None
+    if delimiter == " " and not _has_single_spaces(lines):
+        lines = [" ".join(line.split()) for line in lines]
+    # Arrow takes a quote that is still open at the end as closed. Such a quote swallows this last row.
+    data = "\n".join([*lines, delimiter.join("0" * width), ""]).encode()
+    # Arrow sees no quoted cell behind a space.
+    if b'"' in data and (delimiter == " " or b' "' in data):
+        return None
+    text = _Text(data, delimiter, width, max(_LEAST_BLOCK, _ROWS_A_BLOCK * len(data) // len(lines)))
+    numeric = {j for j in range(width) if j not in unused and all(not row[j] or is_value(row[j]) for row in top)}
+    decimal = decimal or _likely_mark([row[j] for row in top for j in numeric], delimiter, data)
+    if decimal and (columns := text.columns(numeric, decimal)):
+        return None if _holds_any(columns, unused) else _ConvertedCells(columns, text, top, decimal)
+    columns = text.columns(set(), ".")
+    return None if columns is None or _holds_any(columns, unused) else ArrowCells(columns)
+
+
+class _Text:
+    def __init__(self, data: bytes, delimiter: str, width: int, block: int) -> None:
+        self._data, self._delimiter, self._block = data, delimiter, block
+        self._names = list(map(str, range(width)))
+
+    def columns(self, numeric: set[int], decimal: str) -> Any:
+        """Float64 where `numeric`, and trimmed text elsewhere, without the empty rows. None if Arrow cannot."""
+        import pyarrow as pa
+        from pyarrow import compute, csv
+
+        types = {name: pa.float64() if j in numeric else pa.large_string() for j, name in enumerate(self._names)}
+        try:
+            table = csv.read_csv(
+                pa.py_buffer(self._data),
+                csv.ReadOptions(column_names=self._names, use_threads=False, block_size=self._block),
+                csv.ParseOptions(delimiter=self._delimiter, newlines_in_values=b'"' in self._data),
+                csv.ConvertOptions(column_types=types, null_values=["", "NA"], decimal_point=decimal, check_utf8=False),
+            )
+        except ValueError:
+            return None
+        if table.columns[-1][-1].as_py() not in (0, "0"):
+            return None
+        columns = [
+            column[:-1] if j in numeric else compute.utf8_trim_whitespace(column[:-1])
+            for j, column in enumerate(table.columns)
+        ]
+        filled = False
+        for j, column in enumerate(columns):
+            filled = compute.or_(filled, column.is_valid() if j in numeric else compute.not_equal(column, ""))
+            if compute.all(filled).as_py():
+                return columns
+        # Among numbers, an empty row looks like a row of NA, which is data.
+        return None if numeric else [column.filter(filled) for column in columns]
+
+
+class _ConvertedCells(ArrowCells):
+    """Columns of numbers were converted as they were split. Their text is split again only if it is asked for."""
+
+    def __init__(self, columns: list[Any], text: _Text, top: Sequence[list[str]], decimal: str) -> None:
+        super().__init__(columns)
+        self._text, self._top, self._decimal = text, top, decimal
+
+    @cached_property
+    def _spelt(self) -> Cells:
+        return ArrowCells(self._text.columns(set(), "."))
+
+    def joined(self, column: int) -> str:
+        return super().joined(column) if self.is_text(column) else self._spelt.joined(column)
+
+    def spellings(self, column: int) -> str:
+        # All later numbers have the same mark, or Arrow would have refused them.
+        return super().joined(column) if self.is_text(column) else GAP.join(row[column] for row in self._top)
+
+    def plain(self, column: int, decimal: str) -> np.ndarray | None:
+        is_ready = self.is_text(column) or decimal == self._decimal
+        return super().plain(column, decimal) if is_ready else self._spelt.plain(column, decimal)
+
+
+def _has_single_spaces(lines: list[str]) -> bool:
+    """As numpy.savetxt writes. Only a printable ASCII line is sure to have no other white space."""
+    return all(
+        line.isascii() and line.isprintable() and "  " not in line and line[0] != " " != line[-1]
+        for line in lines
+        if line
+    )
+
+
+def _likely_mark(cells: list[str], delimiter: str, data: bytes) -> str | None:
+    """None where the first rows' `cells` cannot stand for the rest in settling the decimal mark."""
+    if commas := [cell for cell in cells if "," in cell]:
+        return "," if delimiter == ";" or not all(map(is_unclear, commas)) else None
+    # Between semicolons, a later 1.234 may well be thousands.
+    return None if delimiter == ";" and b"." in data and not any("." in cell for cell in cells) else "."
+
+
+def _holds_any(columns: list[Any], unused: set[int]) -> bool:
+    from pyarrow import compute
+
+    return any(compute.any(compute.not_equal(columns[j], "")).as_py() for j in unused)
