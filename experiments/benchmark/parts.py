@@ -15,6 +15,7 @@ import torchbilevel as tb
 from experiments import step_cost as steps
 from experiments.benchmark.figure import draw
 from experiments.benchmark.plan import Plan
+from experiments.benchmark.reading import reading
 from experiments.benchmark.report import Section, Target, cell, table
 from experiments.benchmark.trials import Entry, Trial, pool
 from experiments.cases.fits import nonnegative_fits
@@ -235,5 +236,7 @@ def step_cost(plan: Plan) -> Section:
 
 PARTS: dict[str, Callable[[Plan], Section]] = {
     part.__name__: part
-    for part in (suite, plain, programs, least_squares, methods, large, layouts, planted, harder, batch, step_cost)
-}
+    for part in (
+        suite, plain, programs, least_squares, methods, large, layouts, planted, harder, batch, step_cost, reading,
+    )
+}  # fmt: skip

@@ -40,6 +40,7 @@ class Plan:
     large_sizes: tuple[int, ...] = (20_000, 200_000, 1_000_000)
     dense_shapes: tuple[tuple[int, int, int], ...] = ((300, 3000, 300), (3000, 600, 400), (1000, 1000, 700))
     step_shape: tuple[int, int] = (2000, 4000)
+    table_rows: int = 100_000
     # The most cases of each list, and the least size of a generated one.
     cases: int | None = None
     generated_size: int = 100
@@ -51,6 +52,7 @@ class Plan:
         return replace(
             self, equal_seconds=(0.05, 0.05), methods=("tseng_1", "pb_apg"), planted=3, batch=3, large_sizes=(200,),
             dense_shapes=((20, 50, 10),), step_shape=(20, 40), cases=1, generated_size=8, repeated=False,
+            table_rows=300,
         )  # fmt: skip
 
     def trial(self, entry: Entry, solver: str, seconds: float | None = None) -> Trial:

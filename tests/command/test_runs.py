@@ -168,7 +168,7 @@ def test_the_list_describes_every_problem_and_method(command):
     rows = [line.split(maxsplit=1) for line in command("--config-dir conf --list").out.splitlines() if line[:1] == " "]
     assert [row for row in rows if len(row) == 1] == []
     assert ["plane", "The nearest point of a plane"] in rows
-    shipped = {name for name, kind in tb.methods.base.REGISTRY.items() if kind.__module__.startswith("torchbilevel.")}
+    shipped = {name for name, kind in REGISTRY.items() if kind.__module__.startswith("torchbilevel.")}
     assert shipped <= {name for name, _ in rows}
 
 

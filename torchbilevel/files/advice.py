@@ -136,7 +136,7 @@ def numbers_in(table: Table, columns: Sequence[int], infinite: bool = False, spa
     """These columns as a float64 matrix. With `spare`, the advice may be to do without some of them."""
     advice, decimal = Advice(table), table.decimal_mark(columns)
     remedy = LEAVE_OUT if spare else None
-    values = np.empty((len(columns), table.cells.count))
+    values = np.empty((table.cells.count, len(columns)))
     for place, column in enumerate(columns):
         advice.check_name(column)
         contents = table.contents(column, decimal)
@@ -147,6 +147,6 @@ def numbers_in(table: Table, columns: Sequence[int], infinite: bool = False, spa
             advice.add_flaws(column, flaws, "numbers", decimal, remedy)
         elif contents.gaps.any():
             advice.add_gaps(column, contents.gaps, remedy)
-        values[place] = contents.values
+        values[:, place] = contents.values
     advice.refuse(is_hopeless=len(advice.left_out) == len(columns))
-    return values.T
+    return values

@@ -56,16 +56,15 @@ class Encoder:
         shape = len(kept), len(coding.feature_names)
         if labels:
             self._check_features(coding.feature_names, shape)
-        # Filled a feature at a time, which is quicker in this order.
-        features, at = np.zeros(shape[::-1]), 0
+        features, at = np.zeros(shape), 0
         for j, source in zip(columns, sources, strict=True):
             if source.is_category:
-                self._fill(features[at : at + len(source.levels)], source, labels[j])
+                self._fill(features[:, at : at + len(source.levels)], source, labels[j])
             else:
-                features[at] = self._values(j) if len(kept) == table.cells.count else self._values(j)[kept]
+                features[:, at] = self._values(j) if len(kept) == table.cells.count else self._values(j)[kept]
             at += len(source.feature_names)
         target = self._labels(self._target, kept) if self._choices.has_classes else self._values(self._target)[kept]
-        return np.ascontiguousarray(features.T), target, coding
+        return features, target, coding
 
     def _check(self) -> list[int]:
         """Refuse the table if it needs further choices. Returns the columns that become features."""
@@ -203,7 +202,7 @@ class Encoder:
     def _fill(self, block: np.ndarray, source: Source, labels: list[str]) -> None:
         places = {level: place for place, level in enumerate(source.levels)}
         codes = np.array([places.get(label, -1) for label in labels])
-        block[codes[codes >= 0], codes >= 0] = 1.0
+        block[codes >= 0, codes[codes >= 0]] = 1.0
         if unseen := sorted(set(labels) - places.keys()):
             text = f"values of {quote(source.name)} that the training set lacks are 0 in all its features"
             note(self._table.path, f"{text}: {listing(unseen)}")

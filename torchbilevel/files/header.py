@@ -115,7 +115,7 @@ def _has_corner(path: FilePath, rows: Sequence[Row]) -> bool:
 
 def _is_quoted_alone(rows: Sequence[Row], lines: Sequence[str]) -> bool:
     """R quotes names but not numbers. A number with a comma has a reason of its own for quotes."""
-    if not lines or any("," in cell for cell in rows[0][1]):
+    if not lines or '"' not in lines[rows[0][0] - 1] or any("," in cell for cell in rows[0][1]):
         return False
     bare = [re.search(r"\d", re.sub(r'"[^"]*"', "", lines[row - 1])) for row, _ in rows]
     return bare[0] is None and bare[1] is not None
@@ -144,11 +144,14 @@ def _check_count(path: FilePath, rows: Sequence[Row], lines: Sequence[str]) -> N
         # A table of distances, or a fair game, is square and mirrors itself. pandas writes no spaces.
         sizes = [[cell.lstrip("+-") for cell in cells[skipped : skipped + width]] for _, cells in rows]
         mirrors = len(rows) == width and sizes == list(map(list, zip(*sizes, strict=False)))
-        if not mirrors and (not has_spaces or (has_fractions and width > 2)):
+        goes_on = _count_start(later[0][skipped:]) == width
+        # Among whole numbers, a pair 0, 1 is common, unless it stands above a square.
+        is_common = width == 2 != len(later) and all(re.fullmatch(r"[+-]?\d*", cell) for cell in later[0][skipped:])
+        if not (mirrors or goes_on or is_common) and (not has_spaces or (has_fractions and width > 2)):
             remedy = f"If they are names, set {option('header', row)}; if they are data, set it to 0"
             shown = ", ".join(cells[skipped:][:3]) + ", ..." * (width > 3)
             raise InputError(path, f"{shown} may be data or the names that pandas gives", remedy, row)
     counts_alone = width > 2 and all(_count_start(cells[skipped:]) is None for cells in later)
-    if counts_alone or (start == 0 and has_fractions):
+    if counts_alone or (start == 0 and (has_fractions or (width > 1 and not has_spaces))):
         text = f"row {row}, which opens with {quote(cells[0])}, was read as data"
         note(path, f"{text}; if it holds the columns' names, set {option('header', row)}")

@@ -9,26 +9,45 @@ import numpy as np
 
 from .arrow import ArrowCells
 from .cells import GAP, Cells
+from .errors import FilePath, note
 from .numerals import is_unclear, is_value
 
-# A shorter text is split by the csv module sooner than Arrow is imported.
-_FEWEST_LINES = 2000
+# The csv module is quicker below these, since Arrow must be imported and has a cost for each column.
+_FEWEST_CELLS, _FEWEST_LINES = 100_000, 500
+# From this size, the csv module takes seconds.
+_SLOW_CELLS = 2_000_000
 # Small blocks stay in the processor's cache, but each must hold many rows.
 _LEAST_BLOCK, _ROWS_A_BLOCK = 2**20, 1000
 
 
 def split_text(
-    lines: list[str], delimiter: str, top: Sequence[list[str]], unused: set[int], decimal: str | None
+    path: FilePath, lines: list[str], delimiter: str, top: Sequence[list[str]], unused: set[int], decimal: str | None
 ) -> Cells | None:
     """The cells of `lines`, if each row has as many as the first of the `top` rows, and none in `unused` columns.
 
     After None, the csv module reads the same cells more slowly, or names the row of a fault.
     """
     width = len(top[0])
-    if len(lines) < _FEWEST_LINES or any(len(row) != width for row in top) or not importlib.util.find_spec("pyarrow"):
+    if len(lines) < max(_FEWEST_LINES, _FEWEST_CELLS / width) or any(len(row) != width for row in top):
         return None
-    if delimiter == " " and not _has_single_spaces(lines):
-        lines = [" ".join(line.split()) for line in lines]
+    if not importlib.util.find_spec("pyarrow"):
+        if len(lines) * width >= _SLOW_CELLS:
+            note(path, 'a table of this size is read several times faster after pip install "torchbilevel[arrow]"')
+        return None
+    if delimiter != " ":
+        return _split(lines, delimiter, top, unused, decimal)
+    # Arrow knows no runs of white space. numpy.savetxt writes none, and one would leave an empty cell.
+    if lines[0] == " ".join(top[0]) and all(map(is_value, top[0])):
+        cells = _split(lines, " ", top, unused, decimal)
+        if isinstance(cells, _ConvertedCells) and cells.is_full:
+            return cells
+    return _split([" ".join(line.split()) for line in lines], " ", top, unused, decimal)
+
+
+def _split(
+    lines: list[str], delimiter: str, top: Sequence[list[str]], unused: set[int], decimal: str | None
+) -> Cells | None:
+    width = len(top[0])
     # Arrow takes a quote that is still open at the end as closed. Such a quote swallows this last row.
     data = "\n".join([*lines, delimiter.join("0" * width), ""]).encode()
     # Arrow sees no quoted cell behind a space.
@@ -85,6 +104,11 @@ class _ConvertedCells(ArrowCells):
         super().__init__(columns)
         self._text, self._top, self._decimal = text, top, decimal
 
+    @property
+    def is_full(self) -> bool:
+        """Whether every cell is a number."""
+        return not any(self.is_text(j) or array.null_count for j, array in enumerate(self._arrays))
+
     @cached_property
     def _spelt(self) -> Cells:
         return ArrowCells(self._text.columns(set(), "."))
@@ -99,15 +123,6 @@ class _ConvertedCells(ArrowCells):
     def plain(self, column: int, decimal: str) -> np.ndarray | None:
         is_ready = self.is_text(column) or decimal == self._decimal
         return super().plain(column, decimal) if is_ready else self._spelt.plain(column, decimal)
-
-
-def _has_single_spaces(lines: list[str]) -> bool:
-    """As numpy.savetxt writes. Only a printable ASCII line is sure to have no other white space."""
-    return all(
-        line.isascii() and line.isprintable() and "  " not in line and line[0] != " " != line[-1]
-        for line in lines
-        if line
-    )
 
 
 def _likely_mark(cells: list[str], delimiter: str, data: bytes) -> str | None:

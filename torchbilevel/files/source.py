@@ -131,17 +131,28 @@ def decode_lines(path: FilePath, data: bytes, encoding: str | None = None, code_
         raise InputError(path, f"the encoding {encoding!r} is unknown", remedy) from error
     # DOS programs end a file with Ctrl-Z.
     text = text.lstrip("\ufeff").removesuffix("\x1a")
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    # Deleting all other bytes is much quicker than a search for these.
-    if controls := text.encode(errors="ignore").translate(None, _NO_CONTROLS):
-        row = text.count("\n", 0, text.index(chr(controls[0]))) + 1
+    # A search for each character in turn is much quicker than a regular expression for them all.
+    if controls := [at for at in map(text.find, _controls_in(data)) if at >= 0]:
+        row = len(_lines_of(text[: min(controls)]))
         raise InputError(path, "it holds binary data where text was expected", f"Check the format. {SAVE_AGAIN}", row)
     if not text or text.isspace():
         raise InputError(path, "the file is empty", SAVE_AGAIN)
     if guessed:
         note(path, f"not UTF-8, so it was read as cp1252; if names look wrong, set {option('encoding', 'cp1250')}")
-    return text.replace("\u2212", "-").split("\n")
+    return _lines_of(text.replace("\u2212", "-"))
+
+
+def _lines_of(text: str) -> list[str]:
+    """Line by line, which spares a copy of the whole text. splitlines would also break at other characters."""
+    if "\r" not in text:
+        return text.split("\n")
+    *lines, last = text.split("\n")
+    return [part for line in lines for part in line.removesuffix("\r").split("\r")] + last.split("\r")
+
+
+def _controls_in(data: bytes) -> set[str]:
+    """The control characters that the text may hold. In every encoding, each has its own number among its bytes."""
+    return set(data.translate(None, _NO_CONTROLS).decode())
 
 
 def _unmarked_utf16(start: bytes) -> str | None:

@@ -63,7 +63,7 @@ class Table:
         if self.delimiter and isinstance(self._content, list) and len(first) >= width:
             unused = self._blank | set(range(width, len(first)))
             top = [cells for _, cells in self._top]
-            cells = split_text(self._content[row - 1 :], self.delimiter, top, unused, self.dialect.decimal)
+            cells = split_text(self.path, self._content[row - 1 :], self.delimiter, top, unused, self.dialect.decimal)
         cells = cells or Cells(self._full_rows(), width)
         self._refuse_summary(cells.last_row())
         return cells
