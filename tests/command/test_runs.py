@@ -10,6 +10,7 @@ from tests.command.conftest import PLANE, SLOW, assert_refused, result_in, solut
 from tests.monitoring.reading import curves_in, events_in, hyperparameters_in
 from torchbilevel.applications.demo import demo
 from torchbilevel.command.schema import find_device
+from torchbilevel.problem.method import REGISTRY
 
 
 def test_with_no_arguments_it_solves_the_demo_and_says_where_the_files_are(command):

@@ -25,7 +25,8 @@ def generated(source: object, what: str, seed: int, key: str = "data") -> list[s
 def largest(what: str, names: Sequence[str], values: np.ndarray) -> str:
     order = np.argsort(-abs(values), kind="stable")[:_MOST_NAMED]
     order = order[abs(values[order]) > 1e-6 * abs(values).max()]
-    shown = ", ".join(f"{short(names[j], _LONGEST_NAME)} ({values[j]:.4g})" for j in order)
+    # Four digits, but 23190 rather than 2.319e+04.
+    shown = ", ".join(f"{short(names[j], _LONGEST_NAME)} ({float(f'{values[j]:.4g}'):g})" for j in order)
     return f"The largest {what} are {shown}." if shown else f"All {what} are zero."
 
 

@@ -14,6 +14,7 @@ from torchbilevel.command.arguments import Arguments
 from torchbilevel.command.errors import BAD_INPUT
 from torchbilevel.command.overrides import key_of
 from torchbilevel.core.result import Status
+from torchbilevel.files.errors import command_line
 from torchbilevel.files.errors import overrides as as_overrides
 
 _UNFINISHED = (Status.MAX_ITER, Status.MAX_SECONDS, Status.INTERRUPTED)
@@ -72,7 +73,7 @@ def of_remedy(arguments: Arguments, settings: Mapping[str, Any], in_sweep: bool)
         "--config-name": arguments.config_name,
     }
     words = [f"{flag}={value}" for flag, value in flags.items() if value] + kept + added
-    return f"\n  {_program('torchbilevel')} {shlex.join(words)}\n"
+    return f"\n  {_program('torchbilevel')} {command_line(words)}\n"
 
 
 def _remark(text: str) -> str:

@@ -41,7 +41,7 @@ class InputError(ValueError):
             return self._advice
         *others, last = self.settings
         names = f"options {', '.join(others)} and {last}" if others else f"option {last}"
-        return f"{self._advice} with the {names} (in the command, {shlex.join(overrides(self.settings))})"
+        return f"{self._advice} with the {names} (in the command, {command_line(overrides(self.settings))})"
 
     def __str__(self) -> str:
         # A list of faults gives the place of each.
@@ -64,6 +64,14 @@ def option(name: str, value: object) -> str:
 def overrides(settings: Mapping[str, Any]) -> list[str]:
     """Options as the command's arguments."""
     return [f"problem.{name}={_spelt(value)}" for name, value in settings.items()]
+
+
+def command_line(words: Sequence[str]) -> str:
+    """With double quotes where they are enough: they are easier to read, and Windows knows no others."""
+    return " ".join(
+        f'"{word}"' if shlex.quote(word) != word and not re.search(r'["$`\\!]', word) else shlex.quote(word)
+        for word in words
+    )
 
 
 def _spelt(value: object) -> str:

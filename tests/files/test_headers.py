@@ -1,0 +1,54 @@
+"""Column names that are numbers."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from torchbilevel.files import read_dataset, read_matrix, read_vector
+
+
+@pytest.mark.parametrize(
+    "values", [[[0, -2, 1], [2, 0, -3], [-1, 3, 0]], [[1, -1], [-1, 1]], [[0.5, 2.0]] * 4, [[0, 1, 2], [3, 4, 5]]]
+)
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_the_names_that_pandas_gives_bring_a_question(save, refusal, values, delimiter):
+    text = pd.DataFrame(values).to_csv(index=False, sep=delimiter)
+    assert "problem.header=1" in refusal(read_matrix, text).remedy
+    assert "problem.header=1" in refusal(read_dataset, text, -1).remedy
+    assert_array_equal(read_matrix(save(text), header=1), values)
+    assert_array_equal(read_matrix(save(text), header=0), [range(len(values[0])), *values])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"","1","2"\n"V1",0.5,1\n"V2",3,4\n',
+        '"","1","2"\n"1",0.5,1\n"2",3,4\n',
+        '"1" "2"\n"a" 0.5 1\n"b" 3 4\n',
+        '"1940","1950"\n0.5,1\n3,4\n',
+        ",400,402\nfirst,0.5,1\nsecond,3,4\n",
+        ",0,1\n0,0.5,1\n1,3,4\n",
+    ],
+)
+def test_quotes_or_an_empty_corner_show_that_numbers_are_names(save, text):
+    assert_array_equal(read_matrix(save(text)), [[0.5, 1], [3, 4]])
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["0,1,2\n1,0,1\n2,1,0\n", "0,1,2\n3,4,5\n6,7,8\n", "0,1\n1,1\n0,0\n1,0\n", "1,2,3\n4,0,6\n", "0 1 2\n4 0 6\n"],
+    ids=["distances", "a count that goes on", "bits", "from one", "spaces"],
+)
+def test_a_first_row_that_only_happens_to_count_is_data(save, text):
+    assert_array_equal(read_matrix(save(text)), np.loadtxt(text.replace(",", " ").splitlines()))
+
+
+@pytest.mark.parametrize("text", ["0,1\n1,1\n0,0\n1,0\n", "1,2,3\n4,0,6\n", "0\n0.5\n1.5\n"])
+def test_a_doubt_about_it_is_noted(save, caplog, text):
+    read_matrix(save(text))
+    assert "problem.header=1" in caplog.text
+
+
+def test_a_first_value_without_digits_is_no_name(save):
+    assert_array_equal(read_vector(save("inf\n2\n"), infinite=True), [np.inf, 2])
