@@ -21,7 +21,7 @@ def builder(name):
 def test_the_command_solves_and_draws_the_generated_problem(command, name):
     run = command(f"problem={name}")
     assert (run.code, run.record["status"], run.record["notes"]) == (0, "converged", [])
-    assert run.record["remarks"]
+    assert run.record["remarks"][0].startswith("The data is generated")
     assert np.array(Image.open(run.folder / "picture.png")).std() > 10
 
 

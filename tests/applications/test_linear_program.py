@@ -70,3 +70,19 @@ def test_unbounded_and_infeasible_programs_say_so(command, tmp_path, old, new, s
 def test_netlib_programs_match_their_references(data_folder, name):
     found = solved(linear_program(data_folder / f"data/lp/{name}.mps"))
     assert distance(found, np.load(data_folder / f"suite/lp_{name}.npz")["x_star"]) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "objective", ["Minimize\n - 4 x - 4 y + z + [ {} ] / 2", "Maximize\n 4 x + 4 y - z + [ {} ] / 2"]
+)
+def test_a_quadratic_objective_with_many_minimisers(tmp_path, objective):
+    squares = "2 x^2 + 4 x * y + 2 y^2" if "Min" in objective else "- 2 x^2 - 4 x * y - 2 y^2"
+    data = written(tmp_path / "p.lp", objective.format(squares) + "\nSubject To\n x - y + z >= 1\nEnd\n")
+    # (x + y − 2)² + z is least where x + y = 2 and z = 0.
+    assert distance(solved(linear_program(data)), [1.5, 0.5, 0]) < 1e-6
+
+
+def test_an_objective_that_is_not_convex_is_refused(tmp_path):
+    data = written(tmp_path / "p.lp", "Minimize\n z + [ x^2 + 4 x * y + y^2 ] / 2\nSubject To\n x + z >= 1\nEnd\n")
+    with pytest.raises(ValueError, match=r"not convex in '[xy]', '[xy]'\."):
+        linear_program(data)

@@ -80,3 +80,18 @@ def test_sioux_falls_matches_the_published_flows_and_the_least_norm_split(comman
     for origin, link, _, _, flow in table(run.folder / "flows_by_origin.csv")[1:]:
         by_origin[int(origin) - 1, int(link) - 1] = float(flow)
     assert distance(by_origin.ravel(), np.load(data_folder / "suite/sioux_falls.npz")["x_star"]) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("tags", "keys", "flows"),
+    [
+        ("", {}, [5, 0, 0]),
+        ("", {"toll_factor": 0.02}, [0, 5, 5]),
+        ("<TOLL FACTOR> 0.02\n", {"toll_factor": 0}, [5, 0, 0]),
+        ("<TOLL FACTOR> 0.02\n", {"distance_factor": 7}, [5, 0, 0]),
+    ],
+)
+def test_the_factors_override_the_files_and_a_toll_without_one_is_noted(tmp_path, caplog, tags, keys, flows):
+    links = [(1, 2, 10, 0, 4, 500), (1, 3, 7, 0, 4, 0), (3, 2, 7, 0, 4, 0)]
+    assert distance(solved(traffic(*files(tmp_path, links, [(1, 2, 5)], 2, tags=tags), **keys)), flows) < 1e-6
+    assert ("problem.toll_factor" in caplog.text) == (not keys)

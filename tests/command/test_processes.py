@@ -87,3 +87,8 @@ def test_the_wheel_holds_every_file_and_its_command_runs_in_an_empty_folder(tmp_
     program = shutil.which("torchbilevel", path=site / "bin")
     subprocess.run([program, "hydra.run.dir=out"], cwd=empty, env={**os.environ, "PYTHONPATH": str(site)}, check=True)
     assert result_in(empty / "out")["status"] == "converged"
+
+    # In a checkout, the source hides the installed copy. -S keeps an editable install from helping out.
+    paths = os.pathsep.join([str(site), *filter(None, sys.path)])
+    module = [sys.executable, "-S", "-m", "torchbilevel", "--cfg", "job"]
+    subprocess.run(module, cwd=source, env={**os.environ, "PYTHONPATH": paths}, check=True)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import torch.distributed as dist
 
 import torchbilevel as tb
 from tests import gallery
@@ -142,6 +143,18 @@ def test_the_death_of_rank_0_ends_the_run_on_the_others(tmp_path):
 def test_a_rank_that_hangs_ends_the_run_at_the_timeout(tmp_path):
     errors = run_ranks(tmp_path, scenarios.follower_hangs)["follower_hangs"]
     assert [error["kind"] for error in errors] == ["RankError"] * 2
+
+
+def test_a_group_with_no_back_end_for_the_device_says_so(monkeypatch):
+    problem = scenarios.nearest(0.0, tb.Minimize(tb.distributed.Sum(tb.Linear(1.0))))
+    for name, value in LOOPBACK.items():
+        monkeypatch.setenv(name, value)
+    dist.init_process_group("cuda:gloo", store=dist.HashStore(), rank=0, world_size=1)
+    try:
+        with pytest.raises(ValueError, match=r"x0 is on cpu, but .* only cuda:gloo"):
+            tb.distributed.solve(problem, torch.zeros(2))
+    finally:
+        dist.destroy_process_group()
 
 
 def test_the_example_runs_under_torchrun():

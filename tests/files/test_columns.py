@@ -63,6 +63,32 @@ def test_booleans_are_zero_and_one(save, content):
     assert_array_equal(read_matrix(save(content)), np.eye(2))
 
 
+def test_values_that_look_alike_are_one_if_they_are_the_same_letters_and_else_noted(save, caplog):
+    data = read_dataset(save("k,y\nCaf\u00e9,1\nCafe\u0301,2\nbar,3\nBar.,4\n"), "y", categories="auto")
+    assert data.feature_names == ("k=Bar.", "k=Caf\u00e9", "k=bar")
+    assert "'Bar.', 'bar' of 'k' look alike" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ('a,y\n1,"$1,250"\n2,-$3\n3,$-4\n', [1250, -3, -4]),
+        ("a;y\n1;1.250,50 €\n2;3 €\n", [1250.5, 3]),
+        ("a,y\n1,12.5%\n2,NA\n3,-1 %\n", [12.5, -1]),
+    ],
+)
+def test_a_sign_that_all_amounts_share_is_left_out_with_a_note(save, caplog, text, values):
+    assert read_dataset(save(text), "y", missing="drop").target.tolist() == values
+    assert "the sign" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "text", ["a,y\n1,$2\n2,€3\n", "a,y\n1,50%\n2,0.5\n", "$1,$2\n$3,$4\n", 'a,y\n1,"€1,250"\n', "a;y\n1;1.250 €\n"]
+)
+def test_amounts_that_are_mixed_or_unclear_are_refused(refusal, text):
+    assert refusal(read_dataset, text, 2).row == 2
+
+
 def test_numbers_in_single_quotes_are_read(save):
     assert_array_equal(read_dataset(save("a,y\n0.5,'-1'\n2,'1'\n"), "y").target, [-1, 1])
 

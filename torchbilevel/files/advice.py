@@ -11,6 +11,7 @@ from .dialect import Column
 from .errors import InputError, quote
 from .numerals import is_numeral, to_float
 from .table import Table
+from .units import without_unit
 
 LEAVE_OUT = "leave the column out"
 # Beyond this many, columns are only named, by their remedy.
@@ -51,13 +52,13 @@ class Advice:
     def add_flaws(self, column: int, flaws: np.ndarray, kind: str, decimal: str, remedy: str | None) -> None:
         """`remedy` is for cells that no option can mend."""
         texts = self.table.cells.texts(column)
-        places = np.flatnonzero(flaws)
+        places, bare = np.flatnonzero(flaws), (without_unit(texts) or [texts])[0]
         cell, more = texts[places[0]], f" (nor are {len(places) - 1:,} later cells)" if len(places) > 2 else ""
         if len(places) == 2:
             more = f" (nor is {quote(texts[places[1]])})"
         if kind == "dates":
             self.add(column, places[0], f"{quote(cell)} is not a date like the others{more}", remedy)
-        elif np.isfinite([to_float(texts[place], decimal, grouped=True) for place in places]).all():
+        elif np.isfinite([to_float(bare[place], decimal, grouped=True) for place in places]).all():
             cause = f"{quote(cell)} is a number only if it has a thousands separator"
             mark = "comma" if decimal == "," else "point"
             self.add(column, places[0], cause, f"confirm that the decimal mark is the {mark}", decimal=mark)

@@ -15,7 +15,7 @@ from .numerals import BOOLEANS, is_numeral, to_float
 _NO_TEXT = re.compile(r"|na|n/a|nan|null|\?|<na>|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)
 # Among words, these may well be values: no basement, a minus sign.
 _NO_NUMBER = {"none", "-", ".", "nat"}
-_DECORATION = re.compile(r"[\s'$€£¥%()]")
+_DECORATION = re.compile(r"[\s'$€£¥₹%()]")
 # Up to this many different numbers may be the levels of a category, such as 2, 3, 4 and "5 or more" doors.
 _FEW_LEVELS = 10
 
@@ -49,7 +49,7 @@ def examine(cells: Cells, column: int, decimal: str, grouped: bool) -> Contents:
         return np.array([known.get(text, math.nan) for text in counts])[codes]
 
     numbers = {text: value for text in counts if not math.isnan(value := to_float(text, decimal, grouped))}
-    words = {text: count for text, count in counts.items() if text not in numbers and not _is_no_number(text)}
+    words = {text: count for text, count in counts.items() if text not in numbers and not is_no_number(text)}
     if set(numbers.values()) <= {0, 1} and all(word.lower() in BOOLEANS for word in words):
         numbers, words = numbers | {word: BOOLEANS[word.lower()] for word in words}, {}
     gaps = np.array([text not in numbers and text not in words for text in counts])[codes]
@@ -64,7 +64,7 @@ def examine(cells: Cells, column: int, decimal: str, grouped: bool) -> Contents:
     return Contents("text", spread(numbers), gaps, np.zeros_like(gaps))
 
 
-def _is_no_number(text: str) -> bool:
+def is_no_number(text: str) -> bool:
     return is_gap(text) or text.lower() in _NO_NUMBER
 
 

@@ -1,5 +1,6 @@
 """A table's columns as features and a target, and a second table's in the same way."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,6 +12,7 @@ from .coding import Choices, Coding, Source
 from .contents import Contents, is_gap
 from .errors import FilePath, InputError, listing, note, option, quote
 from .limits import check_size
+from .names import fold
 from .table import Table
 
 _DROP_ROWS = "leave such rows out"
@@ -194,7 +196,9 @@ class Encoder:
             # So that 2 in one file and 2.0 in another are one level.
             return [repr(value + 0.0).removesuffix(".0") for value in self._contents[j].values[kept].tolist()]
         texts = self._table.cells.texts(j)
-        return [texts[place] for place in kept.tolist()]
+        # An accent may be part of its letter or follow it, and looks the same.
+        composed = {text: unicodedata.normalize("NFC", text) for text in set(texts)}
+        return [composed[texts[place]] for place in kept.tolist()]
 
     def _rank(self, j: int) -> type:
         return float if self._sources[j].kind == "codes" else str
@@ -221,6 +225,9 @@ class Encoder:
             if source.kind == "dates":
                 order = "" if source.order == "auto" else f", read {str(source.order).replace('_', ' ')},"
                 note(self._table.path, f"the dates in {quote(source.name)}{order} count as days since 1 January 1970")
+            if alike := _look_alikes(source.levels):
+                text = f"the values {listing(alike)} of {quote(source.name)} look alike, but each has its own feature"
+                note(self._table.path, f"{text}; if they mean the same, spell them the same")
         count = self._table.cells.count
         if many := [source.name for source in sources if len(source.levels) > max(_MANY_VALUES, count / 2)]:
             text = f"most values of {listing(many)} occur once, so their features fit any target"
@@ -231,6 +238,14 @@ def note_dropped(path: FilePath, lacking: np.ndarray, where: str = "") -> None:
     count = np.count_nonzero(lacking)
     verb = "was" if count == 1 else "were"
     note(path, f"{count:,} of {len(lacking):,} rows {verb} left out for an empty cell{where}")
+
+
+def _look_alikes(levels: Sequence[str]) -> list[str]:
+    """The first levels that differ only in letter case, spaces or a full stop."""
+    groups: dict[str, list[str]] = {}
+    for level in levels:
+        groups.setdefault("".join(fold(level).split()).rstrip("."), []).append(level)
+    return next((group for group in groups.values() if len(group) > 1), [])
 
 
 def _identifies(values: int, rows: int) -> bool:

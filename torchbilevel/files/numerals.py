@@ -73,23 +73,28 @@ def number(path: FilePath, field: str, row: int, column: int | str, infinite: bo
     return value
 
 
-def find_decimal(
-    path: FilePath, columns: Sequence[str], line: Callable[[int], int], delimiter: str | None, usual: str | None
-) -> str:
-    """The decimal mark, from a number that can be read in one way only. Without such a number, the `usual` one.
-
-    Each column has GAP before every cell. `line` gives the row in the file for a place in a column.
-    """
-    if delimiter != ";" and usual != "," and not any("," in column for column in columns):
-        return "."
+def clear_mark(columns: Sequence[str]) -> str | None:
+    """The decimal mark of the first number that can be read in one way only. Each cell follows a GAP."""
     for column in columns:
         for found in _MARKED.finditer(column):
             cell = unquoted(found[1])
             mark = max(".,", key=cell.rfind)
             if is_numeral(cell) and cell.count(mark) == 1 and not is_unclear(cell):
                 return mark
-    if usual:
-        return usual
+    return None
+
+
+def find_decimal(
+    path: FilePath, columns: Sequence[str], line: Callable[[int], int], delimiter: str | None, usual: str | None
+) -> str:
+    """The clear decimal mark, or else the `usual` one, or else a guess or a question.
+
+    Each column has GAP before every cell. `line` gives the row in the file for a place in a column.
+    """
+    if delimiter != ";" and usual != "," and not any("," in column for column in columns):
+        return "."
+    if mark := clear_mark(columns) or usual:
+        return mark
     firsts = {mark: next(filter(None, map(pattern.search, columns)), None) for mark, pattern in _UNCLEAR.items()}
     point, comma = firsts["."], firsts[","]
     if comma and (delimiter != ";" or point):

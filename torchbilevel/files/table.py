@@ -15,7 +15,8 @@ from .header import HEADER_REMEDY, find_header, span, uncomment, usual_span
 from .long_text import split_text
 from .names import Names, numbered
 from .nist import is_nist, nist_rows
-from .numerals import find_decimal, is_datum, is_numeral
+from .numerals import clear_mark, find_decimal, is_datum, is_numeral
+from .units import POINT_UNITS, split_unit, without_unit
 
 _TOP_ROWS = 200
 # What pandas and readr call an index column after they have read it once.
@@ -82,7 +83,26 @@ class Table:
         return find_decimal(self.path, numeric, lambda place: self.lines[place], self.delimiter, usual)
 
     def contents(self, column: int, decimal: str, grouped: bool = False) -> Contents:
-        return examine(self.cells, column, decimal, grouped or self.dialect.decimal is not None)
+        grouped = grouped or self.dialect.decimal is not None
+        contents = examine(self.cells, column, decimal, grouped)
+        # A name that is an amount too is more likely the first row of a table without a header.
+        if contents.kind != "numbers" or not contents.flaws.any() or split_unit(self.names[column])[1]:
+            return contents
+        return self._amounts(column, decimal, grouped) or contents
+
+    def _amounts(self, column: int, decimal: str, grouped: bool) -> Contents | None:
+        if not (found := without_unit(self.cells.texts(column))):
+            return None
+        texts, unit = found
+        has_point = unit in POINT_UNITS and decimal == "." and self.delimiter != ";"
+        cells, usual = Cells(zip(texts), 1), "," if self.delimiter == ";" else decimal
+        mark = self.dialect.decimal or clear_mark([GAP + cells.joined(0)]) or usual
+        contents = examine(cells, 0, mark, grouped or has_point)
+        first = int(contents.gaps.argmin())
+        example = f"{quote(self.cells.texts(column)[first])} is {contents.values[first]:.15g}"
+        if not contents.flaws.any():
+            note(self.path, f"the sign {unit} in {quote(self.names[column])} was left out, so {example}")
+        return contents
 
     def _take(self, frame: Frame) -> list[str]:
         if not frame.cells.count:
