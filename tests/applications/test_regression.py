@@ -50,7 +50,7 @@ def test_sparse_data_stays_sparse(tmp_path):
 def test_a_constant_column_gets_no_weight(tmp_path, constant, others):
     X, y = sample(7, 2)
     found = solved(regression(saved(tmp_path / "t.csv", np.column_stack([constant, X[:, :others]]), y), "y"))
-    true = np.linalg.lstsq(np.column_stack([X[:, :others], np.ones(7)]), y)[0]
+    true = np.linalg.lstsq(np.column_stack([X[:, :others], np.ones(7)]), y, rcond=None)[0]
     assert distance(found, np.append(0, true)) < 1e-6
 
 
@@ -58,7 +58,7 @@ def test_a_constant_column_gets_no_weight(tmp_path, constant, others):
 def test_columns_that_differ_by_a_constant_share_their_weight(tmp_path, offset):
     X, y = sample(9, 2)
     X = X.round(2)
-    slope, other, level = np.linalg.lstsq(np.column_stack([X, np.ones(9)]), y)[0]
+    slope, other, level = np.linalg.lstsq(np.column_stack([X, np.ones(9)]), y, rcond=None)[0]
     found = solved(regression(saved(tmp_path / "t.csv", np.column_stack([X, X[:, 0] + offset]), y), "y"))
     assert found == pytest.approx([slope / 2, other, slope / 2, level - offset * slope / 2], rel=1e-6)
 
@@ -123,7 +123,7 @@ def preferred(X, y, B, c, weight):
     """The best fit with the least ½‖B w − c‖² + weight·½‖w‖², by the null space."""
     w, free = least_norm(X, y)[:-1], linalg.null_space(X - X.mean(axis=0), 1e-10)
     B, c = np.vstack([B, weight**0.5 * np.eye(len(w))]), np.append(c, 0 * w)
-    return with_intercept(w + free @ np.linalg.lstsq(B @ free, c - B @ w)[0], X, y)
+    return with_intercept(w + free @ np.linalg.lstsq(B @ free, c - B @ w, rcond=None)[0], X, y)
 
 
 @pytest.mark.parametrize("sums_to_one", [False, True])

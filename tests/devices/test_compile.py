@@ -51,7 +51,9 @@ def test_what_cannot_be_compiled_is_named():
     ]:
         with pytest.raises(kind, match=words):
             tb.solve(branching, data.x0, method, compile=option)
-    with torch.inference_mode(), pytest.raises(ValueError, match="no_grad"):
-        tb.solve(gallery.problem("plain", data), data.x0, "forward_backward", compile="eager")
+    # PyTorch 2.6 compiles in inference mode.
+    if torch.__version__ >= "2.7":
+        with torch.inference_mode(), pytest.raises(ValueError, match="no_grad"):
+            tb.solve(gallery.problem("plain", data), data.x0, "forward_backward", compile="eager")
     with pytest.raises(ValueError, match="backend failed: division by zero"):
         tb.solve(gallery.problem("fit", data), data.x0, "forward_backward", compile=lambda graph, inputs: 1 / 0)

@@ -51,7 +51,7 @@ def distance(x, y):
 
 def projection():
     A, b, prior = (part.numpy() for part in scenarios.data())
-    return torch.from_numpy(prior + np.linalg.lstsq(A, b - A @ prior)[0])
+    return torch.from_numpy(prior + np.linalg.lstsq(A, b - A @ prior, rcond=None)[0])
 
 
 @pytest.mark.parametrize("name", PROJECTIONS)

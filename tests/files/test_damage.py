@@ -80,7 +80,7 @@ def test_a_matlab_tag_that_crashes_scipy(refusal):
 def test_sparse_indices_outside_the_matrix(refusal):
     matrix = sparse.csc_array(np.eye(2))
     matrix.indices[0] = 10**6
-    assert "indices" in refusal(files.read_matrix, written(sparse.save_npz, matrix)).cause
+    assert "must be < 2" in refusal(files.read_matrix, written(sparse.save_npz, matrix)).cause
 
 
 class Trap:

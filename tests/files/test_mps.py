@@ -142,6 +142,7 @@ def test_netlib_programs_match_highs_and_their_optima(data_folder):
     for record in records:
         lp = assert_as_in_highs(folder / f"{record['name']}.mps")
         assert lp.A.shape == (int(record["rows"]), int(record["cols"]))
-        found = milp(lp.c, constraints=LinearConstraint(lp.A, lp.row_low, lp.row_high), bounds=Bounds(lp.low, lp.high))
+        rows = lp.A.toarray()  # SciPy 1.13 hands HiGHS only 32-bit indices
+        found = milp(lp.c, constraints=LinearConstraint(rows, lp.row_low, lp.row_high), bounds=Bounds(lp.low, lp.high))
         assert_allclose(found.fun, float(record["highs_optimum_without_objective_constant"]), rtol=1e-9)
         assert_allclose(found.fun, float(record["published_optimum"]), rtol=1e-6)

@@ -49,6 +49,25 @@ def test_an_lp_file_is_never_read_in_part(refusal, old, new, words):
     assert words in refusal(read_mps, LP.replace(old, new)).cause
 
 
+def test_a_fault_in_an_lp_file_has_its_row(refusal):
+    assert refusal(read_mps, LP.replace(">= -1e+1", ">= y")).row == 6
+
+
+def test_names_with_subscripts_as_gurobi_writes_them(save):
+    lp = read_mps(save("Minimize\n x[a-b,1] + inflow + [ 2 x[a-b,1] ^2 ] / 2\nst\n cap[0][é]: x[2] >= 1\nEnd\n"))
+    assert (lp.variable_names, lp.row_names, lp.Q[0, 0]) == (("x[a-b,1]", "inflow", "x[2]"), ("cap[0][é]",), 2)
+
+
+def test_terms_of_one_variable_add_up_in_an_lp_file(save):
+    lp = read_mps(save("Minimize\n x + 2 x\nSubject To\n x + 4 x >= 1\nEnd\n"))
+    assert (lp.c.tolist(), lp.A.toarray().tolist()) == ([3], [[5]])
+
+
+def test_a_parser_that_misreads_is_not_used(refusal, monkeypatch):
+    monkeypatch.setattr(highspy.Highs, "versionMinor", lambda _: 15)
+    assert "upgrade highspy" in refusal(read_mps, LP).remedy
+
+
 @pytest.mark.parametrize(
     "section", ["QUADOBJ\n x x 2\n x y -1\n", "QSECTION cost\n x x 2\n y x -1\n", "QMATRIX\n x x 2\n x y -1\n y x -1\n"]
 )

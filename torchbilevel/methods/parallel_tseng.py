@@ -120,4 +120,5 @@ def _pairs(problem: Lowered) -> list[tuple[Block | None, Block | None]]:
 
 
 def _entry(value: Any, index: int) -> Any:
-    return value[index] if isinstance(value, list | tuple) else value
+    # The compiler of PyTorch 2.6 cannot trace list | tuple.
+    return value[index] if isinstance(value, (list, tuple)) else value
