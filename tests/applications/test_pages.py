@@ -10,8 +10,8 @@ DOCS = Path(__file__).parents[2] / "docs/applications"
 THIRD = 1 / 3
 ANSWERS = {
     # price = 3·area − age + 50, and rooms = area / 25.
-    "regression": [[3 * 625 / 626, 3 * 25 / 626, -1, 50], [3, 0, -1, 50]],
-    "linear_program": [[5, 5], [8, 2]],
+    "regression": [[3 * 625 / 626, 3 * 25 / 626, -1, 50], [3, 0, -1, 50], [2, -3, 3, 10, 103]],
+    "linear_program": [[5, 5], [8, 2], [4, 4, 2]],
     "game": [[1 / 6, 1 / 6, *[THIRD] * 5], [4 / 15, 1 / 15, *[THIRD] * 5]],
     "split_feasibility": [[20, 50], "These bounds conflict: tumour ≥ 60; organ ≤ 20; x ≤ 40."],
     "own_problem": [[3, 1, 0]],
