@@ -219,3 +219,19 @@ def test_one_hot_columns_do_not_share_in_the_intercept(data_folder):
     path = data_folder / "data/libsvm/mushrooms"
     X, y = load_svmlight_file(str(path))
     assert distance(solved(regression(path)), least_norm(X.toarray(), y)) < 1e-6
+
+
+def test_a_matrix_and_a_target_that_pandas_saved_take_one_header_option(tmp_path, caplog):
+    A, b = written(tmp_path / "A.csv", "0,1\n1.0,1.0\n2.0,2.0\n"), written(tmp_path / "b.csv", "0\n3.0\n6.0\n")
+    assert distance(solved(regression(A, rhs=b, header=1, intercept=False)), [1.5, 1.5]) < 1e-6
+    assert caplog.messages == []
+    with pytest.raises(ValueError, match=r"3 values, but .*pandas"):
+        regression(written(A, "1,1\n2,2\n"), rhs=b)
+
+
+def test_a_validation_table_with_text_and_gaps_decides_between_equal_fits(tmp_path):
+    # In training the town is known from the size, so only the validation rows can tell their effects apart.
+    data = written(tmp_path / "t.csv", "size,town,y\n0,Ayr,0\n1,Bath,5\n")
+    held_out = written(tmp_path / "v.csv", "town,size,y\nAyr,1,3\n,4,9\n")
+    case = regression(data, "y", validation=held_out, categories="auto", missing="drop", tie_break=1e-8)
+    assert distance(solved(case), [3, -1, 1, 1]) < 1e-6

@@ -44,6 +44,12 @@ def test_a_column_that_is_mostly_empty_is_given_up_rather_than_the_rows(refusal)
     assert refusal(read_dataset, "a,b,y\n1,,1\n2,,2\n3,5,3\n4,,4\n", "y").settings == {"ignore": ["b"]}
 
 
+def test_names_that_become_categories_are_noted(save, caplog):
+    text = "name,a,y\n" + "".join(f"n{i},{'' if i % 3 else i},1\n" for i in range(90))
+    read_dataset(save(text), "y", categories="auto", missing="drop")
+    assert "most values of 'name' occur once" in caplog.text
+
+
 def test_a_slip_among_numbers_never_makes_them_categories(refusal):
     error = refusal(read_dataset, "a,b,y\n1,1,1\n2,l2,2\n3,5,3\n4,7,4\n", "y", categories="auto")
     assert (error.row, error.column) == (3, "b")

@@ -10,9 +10,10 @@ from typing import Any, TypeVar
 import numpy as np
 from torch import Tensor
 
-from torchbilevel.files import InputError, read_matrix
-from torchbilevel.files.errors import FilePath
+from torchbilevel.files import InputError, read_matrix, read_vector
+from torchbilevel.files.errors import FilePath, attempt
 from torchbilevel.files.limits import check_unknowns
+from torchbilevel.files.matrices import pandas_hint
 
 _READER_OPTIONS = ("variable", "ignore", "header", "delimiter", "decimal", "encoding", "sheet")
 
@@ -29,15 +30,25 @@ def reader_options(options: Mapping[str, Any]) -> dict[str, Any]:
 def read_beside(read: Callable[..., T], path: FilePath, options: Mapping[str, Any], *args: Any, **keys: Any) -> T:
     """Read a second file. The options describe the main one, so this gets them only if it cannot do without."""
     try:
-        return read(path, *args, **keys)
+        with attempt():
+            return read(path, *args, **keys)
     except InputError as plain:
         if options:
-            with suppress(InputError):
+            with suppress(InputError), attempt():
                 return read(path, *args, **{**options, **keys})
         if "ignore" not in plain.settings:
             raise
         # That key would take columns from the main file.
         raise InputError(path, plain.cause, "Correct or delete such cells", plain.row, plain.column) from None
+
+
+def read_values(path: FilePath, count: int, each: str, matrix: str, **options: Any) -> np.ndarray:
+    """A vector with a value for `each` row, or column, of a `matrix` that has `count` of them."""
+    values = read_vector(path, **options)
+    if len(values) != count:
+        cause = f"it holds {len(values)} values, but {matrix} has {count} {each}s"
+        raise InputError(path, cause, f"Give one value for each {each}{pandas_hint(values, count)}")
+    return values
 
 
 def read_map(path: FilePath, options: Mapping[str, Any]) -> Any:

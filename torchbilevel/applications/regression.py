@@ -21,11 +21,12 @@ from torchbilevel.applications.inputs import (
     check_choice,
     read_beside,
     read_map,
+    read_values,
     reader_options,
     refuse_without,
 )
 from torchbilevel.applications.remarks import generated, largest
-from torchbilevel.files import Dataset, InputError, read_coefficients, read_dataset, read_vector
+from torchbilevel.files import Dataset, InputError, read_coefficients, read_dataset
 from torchbilevel.files.errors import FilePath, listing, option
 from torchbilevel.files.names import numbered
 
@@ -199,10 +200,8 @@ def _read(
     for key in (key for key, value in choices.items() if value is not None):
         raise ValueError(f"{key} does not apply to rhs. Drop it, or put the target into the table with the features.")
     matrix = read_map(data, options)
-    values = read_beside(read_vector, rhs, options, **({} if target is None else {"variable": str(target)}))
-    if len(values) != matrix.shape[0]:
-        cause = f"it holds {len(values)} values, but {data} has {matrix.shape[0]} rows"
-        raise InputError(rhs, cause, "Give one value for each row")
+    keys = {} if target is None else {"variable": str(target)}
+    values = read_beside(read_values, rhs, options, matrix.shape[0], "row", str(data), **keys)
     return Dataset(matrix, values, numbered(matrix.shape[1]), "y")
 
 

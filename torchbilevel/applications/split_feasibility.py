@@ -11,10 +11,17 @@ from torch import Tensor
 import torchbilevel as tb
 from torchbilevel.applications.drawing import BLUE, ORANGE, add_legend, plot_values, render, short
 from torchbilevel.applications.groups import Group, conflict, joined, read_groups
-from torchbilevel.applications.inputs import as_array, read_beside, read_map, reader_options, refuse_without
+from torchbilevel.applications.inputs import (
+    as_array,
+    read_beside,
+    read_map,
+    read_values,
+    reader_options,
+    refuse_without,
+)
 from torchbilevel.applications.polyhedra import Polyhedron
 from torchbilevel.applications.remarks import choice, generated, largest
-from torchbilevel.files import read_coefficients, read_vector
+from torchbilevel.files import read_coefficients
 from torchbilevel.files.errors import FilePath, option
 from torchbilevel.files.names import numbered
 
@@ -44,7 +51,7 @@ def split_feasibility(
         A = read_map(data, options)
         regions = read_beside(read_groups, groups, options, A.shape[0])
     names = numbered(A.shape[1])
-    lows, highs = _bound("low", low, -np.inf, len(names), options), _bound("high", high, np.inf, len(names), options)
+    lows, highs = _bound(low, -np.inf, len(names), options), _bound(high, np.inf, len(names), options)
     for j in np.flatnonzero(~(lows <= highs) | (lows == np.inf) | (highs == -np.inf)):
         raise ValueError(f"no {names[j]} lies between low {lows[j]:g} and high {highs[j]:g}. Correct either.")
     given = None if nearest_to is None else read_beside(read_coefficients, nearest_to, options, names, spare=())
@@ -87,13 +94,10 @@ def split_feasibility(
     return tb.Case(problem, x0, names=names, tables=tables, picture=picture, explain=explain)
 
 
-def _bound(key: str, given: Any, unbounded: float, size: int, options: dict[str, Any]) -> np.ndarray:
+def _bound(given: Any, unbounded: float, size: int, options: dict[str, Any]) -> np.ndarray:
     if given is None or isinstance(given, int | float):
         return np.full(size, unbounded if given is None else float(given))
-    values = read_beside(read_vector, given, options, infinite=True)
-    if len(values) != size:
-        raise ValueError(f"{key}: {given} holds {len(values)} values for {size} columns. Give one for each column.")
-    return values
+    return read_beside(read_values, given, options, size, "column", "the matrix", infinite=True)
 
 
 def _range(group: Group, values: np.ndarray) -> str:

@@ -13,6 +13,7 @@ from typing import Any
 FilePath = str | os.PathLike[str]
 
 SAVE_AGAIN = "Copy or export the whole file again"
+_LOG = logging.getLogger("torchbilevel.files")
 
 
 class InputError(ValueError):
@@ -96,7 +97,25 @@ def listing(names: Sequence[str]) -> str:
 
 def note(path: FilePath, text: str) -> None:
     """Tell the user of something that was left out or assumed."""
-    logging.getLogger("torchbilevel.files").warning("%s: %s.", path, text)
+    _LOG.warning("%s: %s.", path, text)
+
+
+@contextmanager
+def attempt() -> Iterator[None]:
+    """The notes of a reading count only if it succeeds."""
+    held: list[logging.LogRecord] = []
+
+    def hold(record: logging.LogRecord) -> bool:
+        held.append(record)
+        return False
+
+    _LOG.addFilter(hold)
+    try:
+        yield
+    finally:
+        _LOG.removeFilter(hold)
+    for record in held:
+        _LOG.handle(record)
 
 
 def require(module: str, extra: str, path: FilePath) -> ModuleType:

@@ -51,7 +51,7 @@ class Encoder:
         if self._like is None:
             for j, texts in labels.items():
                 self._sources[j] = replace(self._sources[j], levels=tuple(sorted(set(texts), key=self._rank(j))))
-            self._note_codings(columns)
+            self._note_codings(columns, len(kept))
         sources, table = tuple(self._sources[j] for j in columns), self._table
         spelling = table.delimiter, table.dialect.decimal, table.dialect.encoding
         coding = Coding(sources, self._sources[self._target], self._choices.drops_rows, *spelling)
@@ -219,7 +219,7 @@ class Encoder:
         if count > 1:
             raise InputError(self._table.path, f"two features would be named {quote(name)}", "Rename a column")
 
-    def _note_codings(self, columns: list[int]) -> None:
+    def _note_codings(self, columns: list[int], count: int) -> None:
         sources = [self._sources[j] for j in [*columns, self._target]]
         for source in sources:
             if source.kind == "dates":
@@ -228,7 +228,6 @@ class Encoder:
             if alike := _look_alikes(source.levels):
                 text = f"the values {listing(alike)} of {quote(source.name)} look alike, but each has its own feature"
                 note(self._table.path, f"{text}; if they mean the same, spell them the same")
-        count = self._table.cells.count
         if many := [source.name for source in sources if len(source.levels) > max(_MANY_VALUES, count / 2)]:
             text = f"most values of {listing(many)} occur once, so their features fit any target"
             note(self._table.path, f"{text}; to leave them out, set {option('ignore', '[NAME]')}")

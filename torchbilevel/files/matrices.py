@@ -65,7 +65,8 @@ def read_coefficients(
     if not given:
         if len(values) != len(names):
             cause = f"it holds {len(values)} values where {len(names)} are needed"
-            raise InputError(path, cause, f"Give one for each of {listing(names)}, in order or as name,value rows")
+            remedy = f"Give one for each of {listing(names)}, in order or as name,value rows"
+            raise InputError(path, cause, remedy + pandas_hint(values, len(names)))
         return values
     # Names may repeat, as for parallel links; then only their order can match them.
     if list(given[: len(names)]) == list(names):
@@ -77,6 +78,12 @@ def read_coefficients(
     if unknown := [name for index, name in enumerate(given) if index not in used and fold(name) not in allowed]:
         raise InputError(path, f"the problem has no variable {listing(unknown)}", "Rename or delete those values")
     return values[order]
+
+
+def pandas_hint(values: np.ndarray, count: int) -> str:
+    """More for the remedy of a vector that should have had `count` values."""
+    has_name = len(values) == count + 1 and values[0] == 0
+    return ". If the first 0 is the name that pandas gives to a column, delete it" if has_name else ""
 
 
 def load_arrays(
