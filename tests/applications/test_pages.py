@@ -28,7 +28,7 @@ def test_the_quoted_answers_are_right(command, tmp_path, monkeypatch, name):
             file.parent.mkdir(parents=True, exist_ok=True)
             file.write_text(block, encoding="utf-8")
         elif language == "sh":
-            runs += [command(*words, "tensorboard=false") for words in commands_in(block)]
+            runs += [command(*words, "tensorboard=false") for words, _ in commands_in(block)]
     for run, answer in zip(runs, ANSWERS[name], strict=True):
         if isinstance(answer, str):
             assert run.code == 1 and run.record["remarks"][0].startswith(answer)
