@@ -10,8 +10,8 @@ DOCS = Path(__file__).parents[2] / "docs/applications"
 THIRD = 1 / 3
 ANSWERS = {
     # price = 3·area − age + 50, and rooms = area / 25.
-    "regression": [[3 * 625 / 626, 3 * 25 / 626, -1, 50], [3, 0, -1, 50]],
-    "linear_program": [[5, 5], [8, 2]],
+    "regression": [[3 * 625 / 626, 3 * 25 / 626, -1, 50], [3, 0, -1, 50], [2, -3, 3, 10, 103]],
+    "linear_program": [[5, 5], [8, 2], [4, 4, 2]],
     "game": [[1 / 6, 1 / 6, *[THIRD] * 5], [4 / 15, 1 / 15, *[THIRD] * 5]],
     "split_feasibility": [[20, 50], "These bounds conflict: tumour ≥ 60; organ ≤ 20; x ≤ 40."],
     "own_problem": [[3, 1, 0]],
@@ -28,7 +28,7 @@ def test_the_quoted_answers_are_right(command, tmp_path, monkeypatch, name):
             file.parent.mkdir(parents=True, exist_ok=True)
             file.write_text(block, encoding="utf-8")
         elif language == "sh":
-            runs += [command(*words, "tensorboard=false") for words in commands_in(block)]
+            runs += [command(*words, "tensorboard=false") for words, _ in commands_in(block)]
     for run, answer in zip(runs, ANSWERS[name], strict=True):
         if isinstance(answer, str):
             assert run.code == 1 and run.record["remarks"][0].startswith(answer)

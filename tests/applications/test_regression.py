@@ -50,7 +50,7 @@ def test_sparse_data_stays_sparse(tmp_path):
 def test_a_constant_column_gets_no_weight(tmp_path, constant, others):
     X, y = sample(7, 2)
     found = solved(regression(saved(tmp_path / "t.csv", np.column_stack([constant, X[:, :others]]), y), "y"))
-    true = np.linalg.lstsq(np.column_stack([X[:, :others], np.ones(7)]), y)[0]
+    true = np.linalg.lstsq(np.column_stack([X[:, :others], np.ones(7)]), y, rcond=None)[0]
     assert distance(found, np.append(0, true)) < 1e-6
 
 
@@ -58,7 +58,7 @@ def test_a_constant_column_gets_no_weight(tmp_path, constant, others):
 def test_columns_that_differ_by_a_constant_share_their_weight(tmp_path, offset):
     X, y = sample(9, 2)
     X = X.round(2)
-    slope, other, level = np.linalg.lstsq(np.column_stack([X, np.ones(9)]), y)[0]
+    slope, other, level = np.linalg.lstsq(np.column_stack([X, np.ones(9)]), y, rcond=None)[0]
     found = solved(regression(saved(tmp_path / "t.csv", np.column_stack([X, X[:, 0] + offset]), y), "y"))
     assert found == pytest.approx([slope / 2, other, slope / 2, level - offset * slope / 2], rel=1e-6)
 
@@ -123,7 +123,7 @@ def preferred(X, y, B, c, weight):
     """The best fit with the least ½‖B w − c‖² + weight·½‖w‖², by the null space."""
     w, free = least_norm(X, y)[:-1], linalg.null_space(X - X.mean(axis=0), 1e-10)
     B, c = np.vstack([B, weight**0.5 * np.eye(len(w))]), np.append(c, 0 * w)
-    return with_intercept(w + free @ np.linalg.lstsq(B @ free, c - B @ w)[0], X, y)
+    return with_intercept(w + free @ np.linalg.lstsq(B @ free, c - B @ w, rcond=None)[0], X, y)
 
 
 @pytest.mark.parametrize("sums_to_one", [False, True])
@@ -165,7 +165,7 @@ def test_reader_options_and_odd_names_pass_through_the_command(command, tmp_path
     run = command("problem=regression", f"problem.data={data}", "problem.target=y", "problem.ignore=[id]")
     assert dict(zip(run.names, run.values, strict=True)) == pytest.approx({"$\\bad{$": 2, "温度": 2, "intercept": 1})
     assert "picture.png" in run.record["files"]
-    assert run.record["notes"] == []
+    assert [note for note in run.record["notes"] if "no installed font" not in note] == []
 
 
 @pytest.mark.parametrize(
@@ -219,3 +219,19 @@ def test_one_hot_columns_do_not_share_in_the_intercept(data_folder):
     path = data_folder / "data/libsvm/mushrooms"
     X, y = load_svmlight_file(str(path))
     assert distance(solved(regression(path)), least_norm(X.toarray(), y)) < 1e-6
+
+
+def test_a_matrix_and_a_target_that_pandas_saved_take_one_header_option(tmp_path, caplog):
+    A, b = written(tmp_path / "A.csv", "0,1\n1.0,1.0\n2.0,2.0\n"), written(tmp_path / "b.csv", "0\n3.0\n6.0\n")
+    assert distance(solved(regression(A, rhs=b, header=1, intercept=False)), [1.5, 1.5]) < 1e-6
+    assert caplog.messages == []
+    with pytest.raises(ValueError, match=r"3 values, but .*pandas"):
+        regression(written(A, "1,1\n2,2\n"), rhs=b)
+
+
+def test_a_validation_table_with_text_and_gaps_decides_between_equal_fits(tmp_path):
+    # In training the town is known from the size, so only the validation rows can tell their effects apart.
+    data = written(tmp_path / "t.csv", "size,town,y\n0,Ayr,0\n1,Bath,5\n")
+    held_out = written(tmp_path / "v.csv", "town,size,y\nAyr,1,3\n,4,9\n")
+    case = regression(data, "y", validation=held_out, categories="auto", missing="drop", tie_break=1e-8)
+    assert distance(solved(case), [3, -1, 1, 1]) < 1e-6

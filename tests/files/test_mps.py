@@ -79,7 +79,7 @@ def test_a_program_without_constraints(save):
         (" MI BND", " BV BND", 26, "integer variables are not supported: 'y_1'"),
         (" UP BND       x", " SC BND       x", 25, "'x' is semi-continuous"),
         ("ENDATA\n", "", 30, "cut short"),
-        ("ENDATA", "QUADOBJ\n x x 1\nENDATA", 30, "QUADOBJ"),
+        ("ENDATA", "QCMATRIX less\n x x 1\nENDATA", 30, "QCMATRIX"),
         ("x         more", "x         mare", 13, "'mare' is not in ROWS"),
         ("x         more", "x         less", 13, "second coefficient"),
         ("1.5", "1,5", 12, "'1,5'"),
@@ -142,6 +142,7 @@ def test_netlib_programs_match_highs_and_their_optima(data_folder):
     for record in records:
         lp = assert_as_in_highs(folder / f"{record['name']}.mps")
         assert lp.A.shape == (int(record["rows"]), int(record["cols"]))
-        found = milp(lp.c, constraints=LinearConstraint(lp.A, lp.row_low, lp.row_high), bounds=Bounds(lp.low, lp.high))
+        rows = lp.A.toarray()  # SciPy 1.13 hands HiGHS only 32-bit indices
+        found = milp(lp.c, constraints=LinearConstraint(rows, lp.row_low, lp.row_high), bounds=Bounds(lp.low, lp.high))
         assert_allclose(found.fun, float(record["highs_optimum_without_objective_constant"]), rtol=1e-9)
         assert_allclose(found.fun, float(record["published_optimum"]), rtol=1e-6)
