@@ -102,7 +102,7 @@ def slab(draw: Draw, z: np.ndarray, budget: int, *, hinge: bool = False) -> Inne
     base = draw.matrix(active, len(z), active)
     basis, scaled = row_space(base, active)
     normal = draw.normal(active) @ basis
-    side = np.concatenate([np.sign(np.linalg.lstsq(base.T, normal)[0]), np.zeros(loose)])
+    side = np.concatenate([np.sign(np.linalg.lstsq(base.T, normal, rcond=None)[0]), np.zeros(loose)])
     A = draw.unit() * np.vstack([base, draw.normal(loose, len(z)) / np.sqrt(len(z))])
     image, lengths = A @ z, np.linalg.norm(A, axis=1) * rms(z)
     equal = (side != 0) & (draw.rng.random(len(A)) < 0.2)

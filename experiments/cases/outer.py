@@ -22,7 +22,7 @@ def weighted(draw: Draw, x: np.ndarray, gradient: np.ndarray) -> tb.Minimize:
         weights = draw.spread(0.1, 10, len(x))
         return tb.Minimize(tb.SquaredDistance(x - gradient / weights, draw.unit() * weights))
     matrix, root = 3 * draw.matrix(len(x) + draw.between(0, 5), len(x), len(x), 5.0), np.sqrt(draw.unit())
-    targets = matrix @ x - np.linalg.lstsq(matrix.T, gradient)[0]
+    targets = matrix @ x - np.linalg.lstsq(matrix.T, gradient, rcond=None)[0]
     return tb.Minimize(tb.LeastSquares(draw.as_map(root * matrix), root * targets))
 
 

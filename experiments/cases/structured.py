@@ -113,7 +113,7 @@ def linear_program(draw: Draw, size: int) -> Inner:
     basis, scaled = row_space(tight, active)
     normal = draw.normal(active) @ basis
     role = np.concatenate([["held"], draw.rng.choice(["equation", "held", "pressed"], active - 1)])
-    side = np.where(role == "pressed", np.sign(np.linalg.lstsq(tight.T, normal)[0]), draw.signs(active))
+    side = np.where(role == "pressed", np.sign(np.linalg.lstsq(tight.T, normal, rcond=None)[0]), draw.signs(active))
     prices = side * _on_grid(draw.spread(1e-2, 1, active), 10) * (role != "pressed")
     cost = 2.0 ** round(np.log2(draw.unit())) * (_on_grid(bounds.holding, 10) - prices @ tight)
 

@@ -109,6 +109,12 @@ def test_a_slope_within_its_rounding_is_level():
     assert not falls(least_norm(tb.Minimize(tb.Linear(vector(0.3, -0.1 * 3)))), (1, 1))
 
 
+def test_a_slope_that_is_only_the_rounding_far_out():
+    row = vector(0.3, 0.7)
+    problem = least_norm(tb.FixedPoint(lambda x: (x + 1e3 - row * (row @ x)).clamp(-INF, INF) * 1.1 / 1.1 - 1e3))
+    assert not any(falls(problem, (0.7 * sign, -0.3 * sign), x=(k, 1)) for sign in (1, -1) for k in range(1, 4))
+
+
 def test_a_logistic_loss_has_no_minimiser_and_a_hinge_has():
     assert falls(least_norm(tb.Minimize(lambda x: F.softplus(-x[0]))), (1, 0))
     assert not falls(least_norm(tb.Minimize(lambda x: (9 - x[0]).relu().square())), (1, 0))

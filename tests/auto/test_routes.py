@@ -102,6 +102,12 @@ def test_a_small_misfit_proves_less_where_columns_differ_in_units():
     assert np.linalg.norm(result.x.numpy() - expected) <= 1e-5 * np.linalg.norm(expected)
 
 
+@pytest.mark.parametrize("seed", [332, 377])
+def test_the_rounding_of_a_fixed_point_map_is_no_curvature(seed):
+    case = planted(seed)
+    assert_solved(tb.solve(case.problem, case.x0), case.solution.numpy())
+
+
 def test_rounding_that_breaks_a_tie_is_not_followed_to_a_corner():
     case = planted(1099)
     assert_solved(tb.solve(case.problem, case.x0), case.solution.numpy())

@@ -59,6 +59,8 @@ class CERTIFICATE:
     ray_rounding, ray_residue = 1e-12, 1e-7
     # A function must still fall this many lengths of the problem out: beyond any ratio of units in float64.
     horizon = 1e20
+    # Its slope must be the same at these multiples of that distance.
+    beside_horizon = (1.000137, 0.999713)
     # A level that is to stay level along a ray must do so at these multiples of the problem's length too.
     nearer_by = (1.0, 1e3)
     # A slope that has shrunk by this factor, in so many doublings, without reaching zero, is an exponential tail.

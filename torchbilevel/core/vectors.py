@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 EPS = torch.finfo(torch.float64).eps
+# Any factor that is no power of two makes a product round differently.
+ODD = 1.37
 LinearFunction = Callable[[Tensor], Tensor]
 _Fields = TypeVar("_Fields", bound=tuple)
 

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbilevel.core.vectors import EPS, LinearFunction, largest, norm, ratio
+from torchbilevel.core.vectors import EPS, ODD, LinearFunction, largest, norm, ratio
 from torchbilevel.linalg.heavy import heavy
 from torchbilevel.linalg.subspace import DOUBT, Subspace
 
@@ -84,9 +84,10 @@ class RangeSpace:
         while True:
             probes = torch.diag_embed(free.to(noise.dtype)) if count >= n else self._draw(count) / count**0.5
             images = project(self._product(project(probes))).nan_to_num(0.0, 0.0, 0.0)
-            if symmetric and count >= n:
-                # Long sums of equal numbers round with a bias, which random probes do not show.
-                noise = noise.maximum(norm((images - images.mT).flatten(1)))
+            if count >= n:
+                # Random probes do not show the bias of long sums of equal numbers, and can all round to zero.
+                again = images.mT if symmetric else project(self._product(ODD * project(probes))) / ODD
+                noise = noise.maximum(norm((images - again).flatten(1)).nan_to_num(0.0))
             directions, values, _ = heavy(
                 lambda images=images: torch.linalg.svd(images.mT, full_matrices=False),  # type: ignore[misc]
                 4 * images.numel() * min(count, n),

@@ -18,12 +18,9 @@ from torchbilevel.auto.model.envelope import Envelope
 from torchbilevel.auto.model.placed import INNER, OUTER
 from torchbilevel.auto.model.rows import Model, SmoothPart
 from torchbilevel.auto.settings import CERTIFICATE
-from torchbilevel.core.vectors import LinearFunction, norm, ratio, some
+from torchbilevel.core.vectors import ODD, LinearFunction, norm, ratio, some
 from torchbilevel.maps.matrices import images
 from torchbilevel.terms.flat import Smooth
-
-# Any factor that is no power of two makes a product round differently.
-_ODD = 1.37
 
 
 @dataclass
@@ -120,7 +117,7 @@ class LocalLevel:
             if part.is_opaque and part.diagonal is None:
                 v = dz[..., part.rows]
                 # A derivative by differences does not depend on a vector's length, so two vectors are added up.
-                other = _ODD * v.roll(1, dims=1)
+                other = ODD * v.roll(1, dims=1)
                 once, twice, both = part.products(torch.cat([v, other, v + other], dim=1)).chunk(3, dim=1)
                 total[..., part.rows] += (both - once - twice) / 3
                 if part.in_float32 is not None:

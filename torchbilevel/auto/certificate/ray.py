@@ -37,7 +37,11 @@ class _Ray:
                 break
             slope, rounding = self._slope(index, self.horizon)
             is_level = going & (slope.abs() <= rounding)
-            found = found | (going & (slope < -rounding))
+            # So far out, a function's own rounding can be all there is. Then it differs from one point to the next.
+            spread = sum(
+                (self._slope(index, each * self.horizon)[0] - slope).abs() for each in CERTIFICATE.beside_horizon
+            )
+            found = found | (going & (slope < -rounding - CERTIFICATE.significant * spread))
             if is_level.any() and any(part.term.level == index for part in self.model.smooth_parts):
                 found = found | (is_level & self._has_tail(index))
                 # Far out, rounding may hide a rise that shows nearer by.
