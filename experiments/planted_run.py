@@ -11,6 +11,7 @@ from typing import Any
 import torchbilevel as tb
 from experiments.cases import harder, planted
 from experiments.cases.instance import WRONG_FACTOR, Instance
+from torchbilevel.terms.plain import UserFunction, UserOperator
 
 Record = dict[str, Any]
 # The statuses that say something of the problem, and so can be false.
@@ -74,10 +75,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--seeds", type=_seeds, default="0:100", help="a range such as 0:100, or a list such as 3,17")
     parser.add_argument("--harder", action="store_true", help="float32, odd units, ties, and problems with no solution")
     parser.add_argument("--kind", nargs="+", choices=[*planted.KINDS, *harder.KINDS], help="keep only these kinds")
+    parser.add_argument("--unread", action="store_true", help="leave every plain function as it is")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--max-seconds", type=float, default=20.0, help="for each problem")
     parser.add_argument("--verbose", action="store_true", help="print the solved problems too")
     options = parser.parse_args(arguments)
+    UserFunction.is_readable = UserOperator.is_readable = not options.unread
     records, kind_of = [], (harder if options.harder else planted).kind_of
     for seed in options.seeds:
         if options.kind is None or kind_of(seed) in options.kind:

@@ -22,7 +22,7 @@ def test_a_real_case_is_solved(data_folder, name):
 
 
 @pytest.mark.parametrize("name", FITS)
-def test_a_real_fit_is_solved_from_a_plain_loss(data_folder, name):
+def test_a_real_fit_is_solved_from_a_plain_loss(data_folder, name, either_route):
     assert_solved(suite_case(data_folder, name, plain=True))
 
 

@@ -86,8 +86,16 @@ def suite(plan: Plan) -> Section:
 
 def plain(plan: Plan) -> Section:
     trials = [plan.trial(entry, "auto") for entry in plan.plain()]
-    target = _all_solved("Fits with the loss as a plain function", trials)
-    return Section("Plain functions", [_table([[trial] for trial in trials])], [target], trials)
+    targets, groups = [_all_solved("Fits with the loss as a plain function", trials)], [[trial] for trial in trials]
+    if plan.data:
+        declared = {entry.name: entry for entry in plan.suite(programs=False)}
+        pairs = [(trial, plan.trial(declared[trial.case.removesuffix(", plain")], "auto")) for trial in trials]
+        mean, groups = (
+            math.exp(statistics.fmean(math.log(_ratio(pair)) for pair in pairs)),
+            [list(pair) for pair in pairs],
+        )
+        targets.append(Target("Their time over the declared ones'", "at most 1.5", f"{mean:.2f}", mean <= 1.5))
+    return Section("Plain functions", [_table(groups)], targets, trials)
 
 
 def programs(plan: Plan) -> Section:

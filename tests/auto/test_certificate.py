@@ -10,6 +10,8 @@ from torchbilevel.auto.certificate.findings import REMARKS, Doubt
 from torchbilevel.auto.certificate.verdict import Evidence, status_of
 from torchbilevel.core.result import RUNNING, Status
 
+pytestmark = pytest.mark.usefixtures("unread")
+
 SUM = matrix([1, 1])
 FIT = tb.LeastSquares(SUM, 2.0)
 ANYWHERE = tb.Feasible(tb.Box(-torch.inf, torch.inf))

@@ -36,8 +36,8 @@ def task_stack(seed):
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 def test_a_stack_of_six_tasks(dtype):
-    tasks = task_stack(0)[:3] + [(drawn(1, 9), vector(1)), (drawn(1, 9, seed=1), vector(2))]
-    levels = [tb.Minimize(lambda x, J=J.to(dtype), v=v.to(dtype): (J @ x - v).square().sum()) for J, v in tasks]
+    tasks = [*task_stack(0)[:3], (drawn(1, 9), vector(1)), (drawn(1, 9, seed=1), vector(2))]
+    levels = [tb.Minimize(lambda x, J=J, v=v: (J.to(dtype) @ x - v.to(dtype)).square().sum()) for J, v in tasks]
     result = tb.solve(least_norm(ranked(*levels)), torch.zeros(9, dtype=dtype))
     assert_solved(result, by_null_spaces(tasks, 9), 1e-6 if dtype == torch.float64 else 1e-4)
 

@@ -10,6 +10,8 @@ import torch
 import torchbilevel as tb
 from experiments.cases.planted import planted
 
+pytestmark = pytest.mark.usefixtures("unread")
+
 LEAST_NORM = tb.Minimize(tb.SquaredDistance())
 
 

@@ -15,6 +15,8 @@ from experiments.planted_run import describe, run_seed
 from tests.auto.helpers import matrix
 from tests.core.helpers import assert_solved, drawn, least_norm, nearest, vector
 
+pytestmark = pytest.mark.usefixtures("either_route")
+
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_rounding_of_a_singular_gram_matrix_does_not_decide_its_flat_directions(seed):

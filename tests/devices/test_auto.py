@@ -111,3 +111,24 @@ def test_a_run_from_the_cpu_goes_on_on_the_device_and_is_watched_there(device, t
         found = result.x.cpu()
     assert result.converged
     assert (found - tb.solve(gallery.problem("lasso", data), data.x0).x).norm() <= 1e-6 * found.norm()
+
+
+READ = {
+    "kinks": lambda x: x.diff().abs().sum(1) + x.topk(2).values.sum(1) + (x.abs().amax(1) - 1).relu(),
+    "cones": lambda x: torch.linalg.matrix_norm(x.view(-1, 2, 3), "nuc") + x.view(-1, 3, 2).norm(dim=2).sum(1),
+    "entropy": lambda x: torch.xlogy(x, x).sum(1) + x.logsumexp(1) + (x * x.flip(1)).sum(1) + x.square().sum(1),
+    "filter": lambda x: torch.nn.functional.avg_pool1d(x, 2).abs().sum(1),
+}
+
+
+@pytest.mark.parametrize("kind", READ)
+def test_a_function_that_is_read_in_three_levels(kind, device):
+    def solve(place, **options):
+        x0 = torch.tensor(wave(12), device=place).view(2, 6)
+        first = tb.Minimize(lambda x: (x.sum(1) - 4).abs(), tb.AtMost(lambda x: x[:, :2].abs().sum(1), 9.0))
+        inner = tb.Bilevel(tb.Minimize(lambda x: (x[:, 0] - 1) ** 2), first)
+        problem = tb.Bilevel(tb.Minimize(READ[kind], tb.SquaredDistance(x0)), inner)
+        assert "stays" not in tb.explain(problem, x0, batched=True)
+        return tb.solve(problem, x0, batched=True, **options)
+
+    assert_as_on_the_cpu(solve, device)

@@ -122,8 +122,8 @@ def _restriction(term: Placed, z: Tensor, held: Held) -> tuple[list[Piece], Tens
         fixed = Piece(term.map, Interval(z.where(strict, -torch.inf), z.where(strict, torch.inf)))
         return [fixed, Piece(term.map, function)] if function.is_set and not strict.all() else [fixed], None
     if form is None:
-        slope = function.operator(z) if isinstance(function, Smooth) else held.subgradient
-        return [Piece(term.map, function), Piece(term.map, Slope(-slope))], None if function.is_set else slope
+        tilt = function.operator(z) if isinstance(function, Smooth) else held.subgradient
+        return [Piece(term.map, function), Piece(term.map, Slope(-tilt))], None if function.is_set else tilt
     slope = None if form.slope is None else form.slope.expand_as(z)
     if form.absolute is not None:
         kink_slope = torch.where(

@@ -24,6 +24,7 @@ from torchbilevel.driver.narrator import Narrator
 from torchbilevel.driver.progress_bar import ProgressBar
 from torchbilevel.driver.run import Run
 from torchbilevel.gradients import with_gradients, with_zero_gradients
+from torchbilevel.gradients.transforms import StandIns, is_transformed
 from torchbilevel.problem.conditions import Bilevel
 from torchbilevel.problem.lowering import lower
 from torchbilevel.problem.method import Method, admit, find_method
@@ -77,7 +78,8 @@ def solve(
         watchers.append(ProgressBar(always=bool(progress)))
     layout = replace(Layout.of(x0, batched), widened=torch.is_inference_mode_enabled())
     wants_gradients = differentiable and torch.is_grad_enabled()
-    with solver_modes(layout):
+    stand_ins = StandIns() if is_transformed() else None
+    with stand_ins.outside() if stand_ins else contextlib.nullcontext(), solver_modes(layout):
         start = flat_start(layout, x0)
         if resume is not None:
             start = states.saved_start(resume, layout)
@@ -97,7 +99,7 @@ def solve(
         warnings.warn(caution, RuntimeWarning, stacklevel=2)
     if narrator:
         narrator.conclude(result)
-    return result if x is None else replace(result, x=layout.unpack(x))
+    return result if x is None else replace(result, x=layout.unpack(stand_ins.joined(x) if stand_ins else x))
 
 
 def flat_start(layout: Layout, x0: Point) -> Tensor:

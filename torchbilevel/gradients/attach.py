@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -90,10 +90,14 @@ class _Adjoint(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
-        raise RuntimeError(
-            "differentiable=True gives first derivatives only. Detach the gradient that was taken through the "
-            "solution, or take second derivatives by finite differences."
-        )
+        refuse_second_derivative()
+
+
+def refuse_second_derivative() -> NoReturn:
+    raise RuntimeError(
+        "differentiable=True gives first derivatives only. Detach the gradient that was taken through the "
+        "solution, or take second derivatives by finite differences."
+    )
 
 
 class _Constant(torch.autograd.Function):

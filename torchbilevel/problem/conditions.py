@@ -103,6 +103,8 @@ class Bilevel:
     An inner `Bilevel` stands for the set of its solutions, so there can be any number of levels.
     """
 
+    outer: Condition
+
     def __init__(self, outer: Condition, inner: Condition | Bilevel | Sequence[Condition | Bilevel]) -> None:
         if not isinstance(outer, Minimize | VI | Equilibrium):
             raise TypeError(

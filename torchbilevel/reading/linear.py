@@ -35,7 +35,8 @@ COPYING = dict.fromkeys(_VIEWS.split(), ("self",)) | {
 _FILTERS = """cumsum trace avg_pool2d avg_pool3d _adaptive_avg_pool2d _adaptive_avg_pool3d upsample_linear1d
 upsample_bilinear2d upsample_bicubic2d col2im"""
 # Other operations, with the arguments in which they are linear together, and those in which they are by themselves.
-LINEAR: dict[str, list[tuple[str, ...]]] = {name: [("self",)] for name in _FILTERS.split()} | {
+LINEAR: dict[str, list[tuple[str, ...]]] = {
+    **{name: [("self",)] for name in _FILTERS.split()},
     "convolution": [("input", "bias"), ("weight", "bias")],
     "index_add": [("self", "source")],
     "scatter_add": [("self", "src")],

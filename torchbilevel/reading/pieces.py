@@ -69,6 +69,8 @@ class Lowering:
         self.space, self._name, self._data_eps = space, name, data_eps
         self.pieces: list[Piece] = []
         self._bounds: dict[Root, Expression] = {}
+        # By how much the atoms exceed the terms that were last made of them.
+        self._constant = space.zeros()[:1, :1]
 
     def minimise(self, value: Flat) -> None:
         terms, linear = self._terms(value, polyhedral=True)
@@ -84,7 +86,6 @@ class Lowering:
         curved = [each for each in excess.summands if all(each is not other for other in kept)]
         rest, value = Expression(excess.offset, kept, self.space), Flat(0 * excess.offset, curved, self.space)
         terms, _ = self._terms(value, polyhedral=False) if curved else ([], {})
-        # The terms may differ from the atoms by a constant.
         if len(terms) == 1 and not kept:
             self.pieces.append(replace(terms[0], function=_below(terms[0], -shared(rest.offset) - self._constant)))
             return
@@ -101,7 +102,8 @@ class Lowering:
 
     def _terms(self, value: Flat, polyhedral: bool) -> tuple[list[Piece], dict[Root, Tensor]]:
         """The terms for the atoms, and the slope that is left on each unknown."""
-        weights, terms, products, self._constant = _weights(value, {}), [], [], torch.zeros_like(value.offset[:1])
+        weights, terms, self._constant = _weights(value, {}), [], torch.zeros_like(value.offset[:1])
+        products: list[tuple[Atom, Tensor]] = []
         is_form = any(isinstance(root, atoms.Product) or _is_negative_square(root, w) for root, w in weights.items())
         while root := next((root for root in weights if isinstance(root, Atom | Unread)), None):
             weight = weights.pop(root)
@@ -145,7 +147,8 @@ class Lowering:
         if isinstance(atom, atoms.Curve):
             return self._piece(plain.maps, Pointwise(atom.profile, weight, factor, offset))
         if isinstance(atom, atoms.SoftMaximum) and argument.is_affine:
-            return Piece(Identity(self.space), LogSumExp(*argument.maps.values(), weight, offset, 0 * offset))  # type: ignore[call-arg]
+            (scores,) = argument.maps.values()
+            return Piece(Identity(self.space), LogSumExp(scores, weight, offset, 0 * offset))
         return self._piece(argument.maps, _with_resolvent(atom, weight, offset))
 
     def _form(self, products: list[tuple[Atom, Tensor]], slope: Tensor) -> Piece:

@@ -86,8 +86,7 @@ def _has_others(frame: Frame, z: Tensor, size: Tensor) -> Tensor:
     probe = frame.up(frame.down(model.stack.space.probe()[:, None]))[:, 0]
     flat = frame.flat_part(probe)
     reach = CERTIFICATE.other_solution * size * model.stack.forward(ratio(flat, norm(flat[:, : model.size]))).abs()
-    has_kink = sum(level.absolute for level in model.levels) > 0
-    room = (z - model.low).minimum(model.high - z).minimum((z - model.kink).abs().where(has_kink, torch.inf))
+    room = (z - model.low).minimum(model.high - z).minimum((z - model.kink).abs().where(model.kinked, torch.inf))
     is_flat = norm(flat[:, : model.size]) > CERTIFICATE.other_solution * norm(probe)
     return is_flat & ~some((room < reach) & ~frame.pinned)
 

@@ -53,8 +53,7 @@ class _Residuals:
         model, face, z = self.model, self.claim.face, self.z
         gaps = torch.where(face.pinned, z - face.value, z - z.clamp(model.low, model.high))
         if model.has_kinks:
-            has_kink = sum(level.absolute for level in model.levels) > 0
-            gaps = gaps + (z - model.kink) * (has_kink & ~face.pinned & (face.side * (z - model.kink) < 0))
+            gaps = gaps + (z - model.kink) * (model.kinked & ~face.pinned & (face.side * (z - model.kink) < 0))
         holds = _rms(ratio(gaps, self.sizes + z.abs())) <= self.allowed
         for rows, function, _ in model.proximal_parts:
             if function.is_set:

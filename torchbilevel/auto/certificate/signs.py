@@ -31,8 +31,9 @@ def check_signs(model: Model, levels: list[LocalLevel], claim: Claim, solved: So
         return Signs(face.pinned, face, face.pinned, (face.pinned, face.pinned))
     z, slack = _rows_after(model, levels[0].z, claim, solved, noise)
     below, above = z < model.low - slack, z > model.high + slack
-    has_kink = torch.stack([(level.absolute > 0).expand_as(z) for level in levels]).any(dim=0)
-    crossed = has_kink & (face.side * (z - model.kink) < -slack) & (model.low < model.kink) & (model.kink < model.high)
+    crossed = (
+        model.kinked & (face.side * (z - model.kink) < -slack) & (model.low < model.kink) & (model.kink < model.high)
+    )
     rises, falls, marginal, holds = _multiplier_signs(model, levels, face, solved, noise)
     # Pinned rows that disagree cannot all be at their values.
     off = z - face.value

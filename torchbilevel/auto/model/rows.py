@@ -120,8 +120,12 @@ class Model:
         return not self.inner.has_only_sets
 
     @cached_property
+    def kinked(self) -> Tensor:
+        return sum((level.absolute for level in self.levels[1:]), self.levels[0].absolute) > 0
+
+    @cached_property
     def has_kinks(self) -> bool:
-        return any(bool((level.absolute > 0).any()) for level in self.levels)
+        return bool(self.kinked.any())
 
     @cached_property
     def has_bounds(self) -> bool:
