@@ -62,10 +62,6 @@ def test_ranked_goals_reach_the_values_of_one_linear_program_after_another(seed)
     assert scipy.optimize.linprog(pull, A, limits, bounds=(0, 2)).fun >= pull @ result.x.numpy() - 1e-6
 
 
-def unread(function):
-    return lambda x: function(x) if x.isfinite().all() else x.sum()
-
-
 SUM = tb.Minimize(lambda x: (x.sum() - 3) ** 2)
 
 
@@ -75,7 +71,7 @@ SUM = tb.Minimize(lambda x: (x.sum() - 3) ** 2)
         (SUM, tb.Minimize(tb.L1()), (3, 0, 0)),
         (SUM, tb.Minimize(lambda x: (x[:2] - vector(0, 4)).abs().max()), (0, 4, -1)),
         (SUM, tb.Minimize(lambda x: (x[0] - 1).relu()), (1, 1, 1)),
-        (SUM, tb.Minimize(unread(lambda x: (x[0] - 2).cosh())), (2, 0.5, 0.5)),
+        (SUM, tb.Minimize(lambda x: (x[0] - 2).sinh().square()), (2, 0.5, 0.5)),
         (tb.Minimize(lambda x: (x[0] - 1).relu().square()), tb.Minimize(lambda x: -x[0]), (1, 0, 0)),
         (tb.Feasible(tb.Ball(0.0, 2.0)), tb.Minimize(tb.Linear(vector(0, 1, 0))), (0, -2, 0)),
         (tb.VI(lambda x: torch.stack([x[1] - 1, -x[0], 0 * x[2]])), tb.Minimize(lambda x: (x[2] - 2).abs()), (0, 1, 2)),

@@ -23,12 +23,11 @@ class SlowFit:
 
     def __call__(self, x):
         self.now += 1
-        # This branch on x keeps the function from being read.
-        return (A @ x - self.b).square().sum() if x.isfinite().all() else x.sum()
+        return (A @ x - self.b).square().sum()
 
 
 @pytest.fixture
-def fit(monkeypatch):
+def fit(monkeypatch, unread):
     return SlowFit(monkeypatch)
 
 

@@ -171,7 +171,7 @@ def test_a_gentle_inner_slope_against_a_linear_outer_level(dtype):
     def inner(x):
         gaps = torch.stack([x[0] + x[1] - 3, x[0] - x[1] - 1])
         losses = torch.nn.functional.huber_loss(gaps, torch.zeros_like(gaps), reduction="none")
-        return losses[0] + 1e-3 * losses[1] if x.isfinite().all() else x.sum()
+        return losses[0] + 1e-3 * losses[1]
 
     problem = tb.Bilevel(tb.Minimize(tb.Linear(vector(-1, 1))), tb.Minimize(inner))
     assert_solved(tb.solve(problem, torch.zeros(2, dtype=dtype)), torch.tensor([2, 1], dtype=dtype), 1e-4)

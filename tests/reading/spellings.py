@@ -36,6 +36,14 @@ def pinball(x):
     return torch.where(r > 0, 0.8 * r, -0.2 * r).sum()
 
 
+def by_writes(x):
+    steps = torch.zeros(6, dtype=x.dtype)
+    for i in range(5):
+        steps[i] = x[i + 1] - x[i]
+    steps[:2] -= 1
+    return steps.abs().sum()
+
+
 def scores(x):
     return m @ rows(x, 2)
 
@@ -85,6 +93,25 @@ SPELLINGS = {
         lambda x: cp.sum(cp.maximum(a @ x, b - a @ x / 2)),
     ),
     "where": (pinball, lambda x: cp.sum(cp.maximum(-0.8 * r(x), 0.2 * r(x)))),
+    "mask times": (
+        lambda x: ((B - A @ x) * (0.8 - (B < A @ x).double())).sum(),
+        lambda x: cp.sum(cp.maximum(-0.8 * r(x), 0.2 * r(x))),
+    ),
+    "weighted by side": (
+        lambda x: (x.abs() * torch.where(x > 0, 0.75, 0.25)).sum(),
+        lambda x: cp.sum(cp.maximum(0.75 * x, -0.25 * x)),
+    ),
+    "sign": (lambda x: x @ x.sign(), cp.norm1),
+    "writes": (by_writes, lambda x: cp.norm1(cp.diff(x) - np.array([1, 1, 0, 0, 0]))),
+    "cdist": (lambda x: torch.cdist(x[None], A, p=1).mean(), lambda x: sum(cp.norm1(x - row) for row in a) / 9),
+    "solve": (lambda x: torch.linalg.solve(A[:6], x).abs().sum(), lambda x: cp.norm1(np.linalg.inv(a[:6]) @ x)),
+    "Laplace": (lambda x: -torch.distributions.Laplace(A @ x, 2.0).log_prob(B).sum(), lambda x: cp.norm1(r(x)) / 2),
+    "farthest": (lambda x: (A - x).norm(dim=1).max(), lambda x: cp.max(cp.hstack([cp.norm(x - row) for row in a]))),
+    "beyond a ball": (lambda x: 3 * (x.norm() - 1).relu(), lambda x: 3 * cp.pos(cp.norm(x) - 1)),
+    "largest square": (
+        lambda x: torch.maximum(x.square().sum(), 3 * x[0].abs()),
+        lambda x: cp.maximum(cp.sum_squares(x), 3 * cp.abs(x[0])),
+    ),
     "squared hinge": (lambda x: (A @ x - B).relu().square().sum(), lambda x: cp.sum_squares(cp.pos(r(x)))),
     "tube": (lambda x: ((A @ x - B).abs() - 0.5).relu().sum(), lambda x: cp.sum(cp.pos(cp.abs(r(x)) - 0.5))),
     "max": (lambda x: (A @ x - B).max(), lambda x: cp.max(r(x))),

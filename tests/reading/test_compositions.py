@@ -142,8 +142,8 @@ def test_the_known_part_of_a_function_is_read_and_the_rest_stays_plain():
         assert_solved(tb.solve(problem, vector(3)), vector(max(answer, 2.5)))
 
 
-def test_a_kink_that_cannot_be_read_is_not_taken_for_rounding():
-    outer = tb.Minimize(lambda x: x.abs().max() if x.isfinite().all() else x.sum())
+def test_a_kink_that_cannot_be_read_is_not_taken_for_rounding(unread):
+    outer = tb.Minimize(lambda x: x.abs().max())
     result = tb.solve(tb.Bilevel(outer, tb.Minimize(tb.LeastSquares(vector(1, 2, 3)[None], 6.0))), vector(0, 0, 0))
     assert result.status == "stalled" or (result.x - 1).norm() < 1e-6
 
@@ -157,6 +157,33 @@ def test_the_batch_may_lie_in_any_dimension_and_be_as_long_as_a_point(spelling):
     problem = least_norm(tb.Minimize(lambda x: (spelling(x, A) - targets).abs().sum(dim=1)))
     assert_read(problem, 0 * targets, batched=True)
     torch.testing.assert_close(tb.solve(problem, 0 * targets, batched=True).x, torch.linalg.solve(A, targets.T).T)
+
+
+def test_a_branch_that_changes_next_to_the_answer():
+    problem = least_norm(
+        tb.Minimize(lambda x: (x - 1).square().sum() + (9 * (x - 0.9999).square().sum() if x > 0.9999 and x < 2 else 0))
+    )
+    assert_solved(tb.solve(problem, vector(0)), vector(0.99991))
+
+
+@pytest.mark.parametrize(
+    ("build", "data"),
+    [
+        (lambda P: lambda x: x @ P @ x, torch.eye(6).double()),
+        (lambda w: tb.AtMost(lambda x: (w * x**2).sum(), 1.0), X0 + 1),
+        (lambda e: lambda x: (x.abs() + e).square().sum(), X0),
+        (lambda s: lambda x: (s * x + 1).abs().sum(), X0),
+        (lambda e: lambda x: (x.abs() + e).relu().sum(), X0),
+    ],
+    ids=["diagonal matrix", "equal weights", "no offset", "no factor", "no effect"],
+)
+def test_data_that_is_special_only_for_now_gets_its_whole_gradient(build, data):
+    def loss(data, **options):
+        return tb.solve(on_a_plane(build(data)), X0, tol=1e-9, **options).x @ B
+
+    tracked, change = data.clone().requires_grad_(), 1e-6 * drawn(*data.shape, seed=7).abs()
+    (gradient,) = torch.autograd.grad(loss(tracked, differentiable=True), tracked)
+    assert (gradient * change).sum() == pytest.approx(float(loss(data + change) - loss(data)), rel=1e-2, abs=1e-11)
 
 
 def test_an_affine_operator_is_read():

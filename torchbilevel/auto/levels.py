@@ -78,6 +78,11 @@ class Solutions(Condition):
         is_tracked, problem = torch.is_grad_enabled(), self.problem
         problem = lower(problem.source, layout, problem.start) if is_tracked else problem
         terms = Statement(problem, self.data_eps, is_tracked, self.reads).terms
+        if len(terms) != len(self.held):
+            raise RuntimeError(
+                "differentiable=True: a function of an inner Bilevel has a simpler form only at the present values "
+                "of its data. State it with declared terms, such as tb.LeastSquares or tb.Quadratic."
+            )
         pieces, slopes = [], []
         for term, held in zip(terms, self.held, strict=True):
             restriction, slope = _restriction(term, term.map.forward(self.u), held)

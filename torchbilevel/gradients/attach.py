@@ -35,7 +35,8 @@ def with_gradients(problem: Lowered, x: Tensor, code: Tensor) -> Tensor:
     with torch.enable_grad():
         inputs = linearised.inputs()
         if not any(each.requires_grad for each in inputs):
-            return x
+            # Data can be part of a function though the solution does not depend on it.
+            return _with_constant_graph(problem, x)
         if not has_solution.all():
             _warn("differentiable=True: a problem has no solution, so it passes no gradient on. See result.status.")
         if (has_solution & ~(error <= _WORST_ERROR)).any():
@@ -45,16 +46,21 @@ def with_gradients(problem: Lowered, x: Tensor, code: Tensor) -> Tensor:
 
 def with_zero_gradients(problem: Lowered, x: Tensor) -> Tensor:
     """x, with a graph along which only zeros pass, so that a training loop goes on after the time has run out."""
+    x = _with_constant_graph(problem, x)
+    if x.requires_grad:
+        _warn("differentiable=True: the time ran out, so the answer passes no gradient on. Raise max_seconds.")
+    return x
+
+
+def _with_constant_graph(problem: Lowered, x: Tensor) -> Tensor:
     with torch.enable_grad():
         tracked, results = lower(problem.source, problem.layout, x), []
         for block in (*tracked.outers, *tracked.blocks):
             for piece in block.pieces:
                 z, function = piece.map.forward(block.map.forward(x)), piece.function
-                results += [z, function.operator(z) if isinstance(function, Smooth) else function.resolvent(z, 1.0)]
-        if not any(result.requires_grad for result in results):
-            return x
-        _warn("differentiable=True: the time ran out, so the answer passes no gradient on. Raise max_seconds.")
-        return _Constant.apply(x, *results)
+                formula = function.operator if isinstance(function, Smooth) else getattr(function, "excess", None)
+                results += [z, formula(z) if formula else function.resolvent(z, 1.0)]  # type: ignore[union-attr]
+        return _Constant.apply(x, *results) if any(result.requires_grad for result in results) else x
 
 
 class _Implicit(torch.autograd.Function):

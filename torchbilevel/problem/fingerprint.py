@@ -20,7 +20,7 @@ def digest(problem: Lowered) -> Tensor:
     for piece in problem.pieces:
         map, function = piece.map, piece.function
         parts = function.data()
-        if isinstance(function, Proximal) and function.is_opaque:
+        if isinstance(function, Proximal) and function.is_opaque and not function.is_readable:
             far = _FAR * map.target.probe()
             try:
                 parts += [function.resolvent(point, 1.0) * function.is_set for point in (far, -far)]

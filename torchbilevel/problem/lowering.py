@@ -90,6 +90,9 @@ def _try_out(block: Block, start: Tensor) -> Tensor:
         try:
             if isinstance(function, Smooth):
                 results = [function.operator(map.forward(start))]
+            elif hasattr(function, "excess"):
+                # Its projection is a solve of its own.
+                results = [function.excess(map.forward(start))]
             else:
                 # Far points meet the bounds on both sides.
                 results = [function.resolvent(scale * weights, 1.0) for scale in (1e6, -1e6)]

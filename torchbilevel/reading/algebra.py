@@ -23,9 +23,19 @@ _SAME = 1e-11
 
 
 class Positive(NamedTuple):
-    """The mask of the entries at which an expression is above zero."""
+    """One value where an expression is above zero and another elsewhere, as a mask or a sign has."""
 
     of: Expression
+    there: Any = 1.0
+    elsewhere: Any = 0.0
+
+    def times(self, factor: Expression) -> Expression:
+        summand = _sole(factor, atoms.Abs)
+        found = summand and proportion(_argument(summand), self.of.expanded(factor.shape))
+        if summand and found and not found[1].any():
+            size = self.of * (summand.scale * found[0].abs())
+            return choice(self, size * self.there, -size * self.elsewhere)
+        return choice(self, factor * self.there, factor * self.elsewhere)
 
 
 def joined(parts: Sequence[Expression]) -> Expression:
@@ -46,11 +56,16 @@ def _is_direct(summand: Summand, *kinds: type) -> bool:
     return isinstance(summand.root, kinds) and isinstance(summand.map, Identity)
 
 
-def _sole(expression: Expression, *kinds: type, offset: float | None = 0.0) -> Summand | None:
+def _sole(expression: Expression, *kinds: type, offset: float = 0.0) -> Summand | None:
     """The summand, if the expression is just a scaled atom of these kinds, plus this offset."""
     if len(expression.summands) != 1 or not _is_direct(expression.summands[0], *kinds):
         return None
-    return expression.summands[0] if offset is None or (expression.offset == offset).all() else None
+    return expression.summands[0] if _is_always(expression.offset, offset) else None
+
+
+def _is_always(data: Tensor, value: float) -> bool:
+    """Data that is being learnt has a gradient even where it has this value now."""
+    return not data.requires_grad and bool((data == value).all())
 
 
 def _of_groups(summand: Summand, flat: Tensor) -> Tensor:
@@ -190,12 +205,12 @@ def softplus(expression: Expression) -> Expression:
 
 
 def logarithm(expression: Expression) -> Expression:
-    if (summand := _sole(expression, atoms.Sigmoid)) and (summand.scale == 1).all():
+    if (summand := _sole(expression, atoms.Sigmoid)) and _is_always(summand.scale, 1):
         return -softplus(-_argument(summand))
-    if (summand := _sole(expression, atoms.Sigmoid, offset=1.0)) and (summand.scale == -1).all():
+    if (summand := _sole(expression, atoms.Sigmoid, offset=1.0)) and _is_always(summand.scale, -1):
         return -softplus(_argument(summand))
     summand = _sole(expression, atoms.Curve, offset=1.0)
-    if summand and isinstance(getattr(summand.root, "profile", None), Exponential) and (summand.scale == 1).all():
+    if summand and isinstance(getattr(summand.root, "profile", None), Exponential) and _is_always(summand.scale, 1):
         return softplus(_argument(summand))
     if not expression.is_affine:
         raise Unreadable("it has a logarithm of something that is not affine")
@@ -217,13 +232,13 @@ def product(first: Expression, second: Expression) -> Expression:
             return entropy + (product(first, rest) if rest.summands else first * rest.offset)
     if not (first.is_affine and second.is_affine):
         raise Unreadable("it multiplies functions that are not affine")
-    if (found := proportion(second, first)) is None:
+    if (found := proportion(second, first, for_all_data=True)) is None:
         return atoms.Product.on_groups(stacked(first, second))
     squares = power(first, 2) * found[0]
     return squares + first * found[1] if found[1].requires_grad or found[1].any() else squares
 
 
-def proportion(expression: Expression, base: Expression) -> tuple[Tensor, Tensor] | None:
+def proportion(expression: Expression, base: Expression, for_all_data: bool = False) -> tuple[Tensor, Tensor] | None:
     """The factor and the constant, entry by entry, with which one affine expression is made from another."""
     if not (expression.is_affine and base.is_affine and base.summands):
         return None
@@ -232,6 +247,11 @@ def proportion(expression: Expression, base: Expression) -> tuple[Tensor, Tensor
         torch.stack([replace(each, offset=0 * each.offset).value(space.probe(seed), {}) for seed in range(3)])
         for each in (expression, base)
     )
+    if for_all_data and (ours.requires_grad or theirs.requires_grad):
+        # A matrix that is being learnt may be diagonal only for now.
+        first, *others = expression.summands + base.summands
+        if not all(each.map is first.map and torch.equal(each.places, first.places) for each in others):
+            return None
     factor = ratio((ours * theirs).sum(dim=0), (theirs * theirs).sum(dim=0))
     if not ((ours - factor * theirs).abs() <= _SAME * ours.abs().amax(dim=0)).all():
         return None
@@ -240,8 +260,10 @@ def proportion(expression: Expression, base: Expression) -> tuple[Tensor, Tensor
     return factor, constant - constant.detach() * is_rounding
 
 
-def choice(mask: Positive, chosen: Any, other: Any) -> Expression:
+def choice(mask: Positive, chosen: Any, other: Any) -> Any:
     """where(u > 0, a, b), for a − b in proportion to u."""
+    if not (isinstance(chosen, Expression) or isinstance(other, Expression)):
+        return Positive(mask.of, chosen, other)
     shape = torch.broadcast_shapes(mask.of.shape, mask.of.lifted(chosen).shape, mask.of.lifted(other).shape)
     found = proportion((mask.of.lifted(chosen) - other).expanded(shape), mask.of.expanded(shape))
     if found is None or found[1].any():

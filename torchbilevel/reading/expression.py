@@ -20,7 +20,7 @@ from torchbilevel.maps import Identity, Map, compose
 from torchbilevel.maps.combined import Transposed, added, gathered
 from torchbilevel.reading.tape import Unreadable
 
-_MIXED = "it mixes the items of the batch"
+_MIXED = "it mixes the items of the batch, or takes them one by one"
 
 
 @dataclass(eq=False)
@@ -162,7 +162,7 @@ class Flat(Expression):
 
     def factored(self) -> tuple[Tensor, Flat]:
         """The scale of a lone summand, and the expression with a scale of one. That keeps a matrix as it was given."""
-        if len(self.summands) != 1:
+        if len(self.summands) != 1 or (self.summands[0].scale.requires_grad and not self.summands[0].scale.all()):
             return torch.ones_like(self.offset[:1]), self
         (summand,) = self.summands
         plain = summand._replace(scale=(summand.places > 0).to(self.offset.dtype))

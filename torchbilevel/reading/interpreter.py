@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbilevel.core import clock
 from torchbilevel.core.layout import Layout
 from torchbilevel.reading import algebra, linear
 from torchbilevel.reading.algebra import Positive
@@ -23,6 +24,7 @@ def interpreted(tape: Tape, space: Layout) -> Flat:
     """A value that no rule gives is kept as the reason for that, and becomes an `Unread` root where it is added on."""
     values: dict[Value | None, Any] = {tape.start: Expression.of(Root(space))}
     for step in tape.steps:
+        clock.check()
         try:
             results = listed(_applied(step, values, tape, space))
         except Unreadable as reason:
@@ -62,8 +64,8 @@ def _applied(step: Step, values: dict[Value | None, Any], tape: Tape, space: Lay
         raise Unreadable("it has complex numbers")
     if step.name == "where" and isinstance(arguments["condition"], Positive):
         return algebra.choice(*arguments.values())
-    if step.name not in ("mul", "_to_copy") and any(isinstance(leaf, Positive) for leaf in given):
-        raise Unreadable("it compares x with something")
+    if masks := [name for name, value in arguments.items() if isinstance(value, Positive)]:
+        return _with_mask(step, arguments, masks)
     if step.name in linear.COPYING:
         return linear.copied(step, arguments)
     if step.name in linear.LINEAR:
@@ -71,3 +73,13 @@ def _applied(step: Step, values: dict[Value | None, Any], tape: Tape, space: Lay
     if step.name not in RULES:
         raise Unreadable(f"it uses {step.name.strip('_')}")
     return RULES[step.name](*arguments.values())
+
+
+def _with_mask(step: Step, arguments: dict[str, Any], names: list[str]) -> Any:
+    """Arithmetic with data changes the mask's two values. A product with an expression may be a kink."""
+    mask, has_expression = arguments[names[0]], any(isinstance(value, Expression) for value in arguments.values())
+    if len(names) == 1 and (step.name == "_to_copy" or (step.name in ("mul", "dot") and has_expression)):
+        return RULES[step.name](*arguments.values())
+    if len(names) > 1 or has_expression or step.name not in ("add", "sub", "rsub", "mul", "div", "neg", "abs"):
+        raise Unreadable("it compares x with something")
+    return Positive(mask.of, *(step.call(arguments | {names[0]: mask.of.lifted(value).offset}) for value in mask[1:]))

@@ -12,10 +12,10 @@ from torchbilevel.maps import bind_map
 from torchbilevel.maps.functions import adjoint_of
 from torchbilevel.maps.kinds import MatrixFree
 from torchbilevel.reading.algebra import product, total
-from torchbilevel.reading.expression import Arrangement, Expression
+from torchbilevel.reading.expression import Arrangement, Expression, Summand
 from torchbilevel.reading.tape import Step, Unreadable, leaves, listed, mapped
 
-_VIEWS = """view _unsafe_view squeeze unsqueeze t transpose permute expand slice select narrow_copy diagonal
+_VIEWS = """zero view _unsafe_view squeeze unsqueeze t transpose permute expand slice select narrow_copy diagonal
 diagonal_copy diag_embed index index_select gather take flip roll rot90 repeat unfold unbind split split_with_sizes
 tril triu im2col pixel_shuffle pixel_unshuffle reflection_pad1d reflection_pad2d replication_pad1d
 replication_pad2d upsample_nearest1d upsample_nearest2d"""
@@ -27,6 +27,8 @@ COPYING = dict.fromkeys(_VIEWS.split(), ("self",)) | {
     "embedding": ("weight",),
     "where": ("self", "other"),
     "copy": ("self", "src"),
+    "fill": ("self", "value"),
+    "written": ("self", "src"),
     "index_put": ("self", "values"),
     "index_copy": ("self", "source"),
     "masked_fill": ("self", "value"),
@@ -44,8 +46,8 @@ LINEAR: dict[str, list[tuple[str, ...]]] = {
     "linalg_solve_triangular": [("B",)],
     "cholesky_solve": [("self",)],
 }
-# The most products of entries that stand for a product of two matrices of unknowns.
-_MOST_PRODUCTS = 2_000_000
+# The most products of entries that stand for a product of two matrices of unknowns, beyond one for each entry.
+_MOST_PRODUCTS = 5000
 
 
 def copied(step: Step, arguments: dict[str, Any]) -> list[Expression]:
@@ -70,8 +72,17 @@ def copied(step: Step, arguments: dict[str, Any]) -> list[Expression]:
             places, scales = (applied([*zeros[:place], part, *zeros[place + 1 :]]) for part in summand[2:])
             for result, where, scale in zip(results, places, scales, strict=True):
                 if len(given) == 1 == len(expression.summands) or where.any():
-                    result.summands.append(summand._replace(places=where, scale=scale))
+                    _include(result.summands, summand._replace(places=where, scale=scale))
     return results
+
+
+def _include(summands: list[Summand], new: Summand) -> None:
+    """Summands that fill different entries from one source are one, or a loop of writes would leave thousands."""
+    for place, old in enumerate(summands):
+        if old.root is new.root and old.map is new.map and not (old.places * new.places).any():
+            summands[place] = old._replace(places=old.places + new.places, scale=old.scale + new.scale)
+            return
+    summands.append(new)
 
 
 def filtered(step: Step, arguments: dict[str, Any]) -> Expression:
@@ -81,14 +92,14 @@ def filtered(step: Step, arguments: dict[str, Any]) -> Expression:
         raise Unreadable(f"{step.name} is not linear in what depends on x")
     at_origin = {name: value.offset if name in unknown else value for name, value in arguments.items()}
     zeroed = at_origin | {name: torch.zeros_like(at_origin[name]) for name in data if at_origin[name] is not None}
-    parts = [_through(arguments[name], lambda t, name=name: step.call(zeroed | {name: t})) for name in sorted(unknown)]  # type: ignore[misc]
+    parts = [through(arguments[name], lambda t, name=name: step.call(zeroed | {name: t})) for name in sorted(unknown)]  # type: ignore[misc]
     return Expression(step.call(at_origin), [summand for part in parts for summand in part.summands], parts[0].space)
 
 
 def matrix_product(left: Any, right: Any) -> Expression:
     """Of two matrices, or of two stacks of them."""
     if isinstance(left, Expression) and isinstance(right, Expression):
-        if left.offset.numel() * right.shape[-1] > _MOST_PRODUCTS:
+        if left.offset.numel() * (right.shape[-1] - 1) > _MOST_PRODUCTS:
             raise Unreadable("it multiplies two large matrices of unknowns")
         return total(product(left.moved(lambda t: t[..., None, :]), right.moved(lambda t: t.mT[..., None, :, :])))
     if isinstance(left, Expression):
@@ -108,10 +119,10 @@ def _times(matrix: Tensor, vectors: Expression) -> Expression:
         map = bind_map(matrix, space.shaped(columns, flat.shape[1] // columns), "a matrix in it")
         by_columns, _ = flat.moved(lambda t: t.unflatten(1, (-1, columns)).mT.flatten(1)).flat()
         return arrangement.restored(by_columns.through(map).moved(lambda t: t.unflatten(1, (rows, -1)).mT), rows)
-    return _through(vectors, lambda t: t @ matrix.to(t.dtype).mT)
+    return through(vectors, lambda t: t @ matrix.to(t.dtype).mT)
 
 
-def _through(expression: Expression, function: Callable[[Tensor], Tensor]) -> Expression:
+def through(expression: Expression, function: Callable[[Tensor], Tensor]) -> Expression:
     flat, before = expression.entries()
     source, marks = flat.space.shaped(flat.shape[1]), torch.zeros_like(flat.offset)
     # NaN from the first item shows which results are that item's.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel.core.layout import Layout
-from torchbilevel.core.vectors import dot, largest, ratio
+from torchbilevel.core.vectors import dot, largest, norm, ratio
 from torchbilevel.maps import Identity, Map, compose
 from torchbilevel.maps.combined import Gathered, Transposed, added, nothing
 from torchbilevel.maps.matrices import gain, has_no_negative_entry
@@ -21,7 +21,7 @@ from torchbilevel.terms.ball import BallSet
 from torchbilevel.terms.box import Interval
 from torchbilevel.terms.entropy import NegativeLog, RelativeEntropy
 from torchbilevel.terms.flat import Piece, Proximal, Slack, Smooth
-from torchbilevel.terms.group_norm import Lengths
+from torchbilevel.terms.group_norm import Cones, Lengths
 from torchbilevel.terms.hinge import Kinked
 from torchbilevel.terms.l1 import Absolute
 from torchbilevel.terms.linear import Slope
@@ -33,7 +33,9 @@ from torchbilevel.terms.spectral import NegativeLogDet, SingularValues
 from torchbilevel.terms.squares import Squares
 
 NOT_CONVEX = "the rules of composition do not show it to be convex"
-_POLYHEDRAL = (atoms.Abs, atoms.Relu, atoms.Max, atoms.TopSums)
+# The atoms that slack unknowns can stand for. As constraints, squares are better off as they are.
+_CONIC = (atoms.Abs, atoms.Relu, atoms.Max, atoms.TopSums, atoms.Norm)
+_BOUNDED = (*_CONIC, atoms.SumOfSquares)
 # Weights that should cancel leave this share of the largest.
 _CANCELLED = 1e-14
 
@@ -73,19 +75,21 @@ class Lowering:
         self._constant = space.zeros()[:1, :1]
 
     def minimise(self, value: Flat) -> None:
-        terms, linear = self._terms(value, polyhedral=True)
+        terms, linear = self._terms(value)
         self.pieces += terms + [self._piece({root: Identity(root.space)}, Slope(w)) for root, w in linear.items()]
 
     def constrain(self, excess: Flat) -> None:
-        """To excess ≤ 0. Each term that is not polyhedral gets a slack unknown for its value, unless it is alone."""
+        """To excess ≤ 0. Each curved term gets a slack unknown for its value, unless it is alone."""
         kept = [
             each
             for each in excess.summands
-            if isinstance(each.root, _POLYHEDRAL) or not isinstance(each.root, Atom | Unread)
+            if isinstance(each.root, _CONIC) or not isinstance(each.root, Atom | Unread)
         ]
+        if [type(root) for root in excess.roots] == [atoms.Norm] and excess.roots[0].space.size == 1:
+            kept = []
         curved = [each for each in excess.summands if all(each is not other for other in kept)]
         rest, value = Expression(excess.offset, kept, self.space), Flat(0 * excess.offset, curved, self.space)
-        terms, _ = self._terms(value, polyhedral=False) if curved else ([], {})
+        terms, _ = self._terms(value) if curved else ([], {})
         if len(terms) == 1 and not kept:
             self.pieces.append(replace(terms[0], function=_below(terms[0], -shared(rest.offset) - self._constant)))
             return
@@ -100,7 +104,7 @@ class Lowering:
             rest = rest + height
         self._keep_below_zero(rest + self._constant if terms else rest)
 
-    def _terms(self, value: Flat, polyhedral: bool) -> tuple[list[Piece], dict[Root, Tensor]]:
+    def _terms(self, value: Flat) -> tuple[list[Piece], dict[Root, Tensor]]:
         """The terms for the atoms, and the slope that is left on each unknown."""
         weights, terms, self._constant = _weights(value, {}), [], torch.zeros_like(value.offset[:1])
         products: list[tuple[Atom, Tensor]] = []
@@ -184,9 +188,11 @@ class Lowering:
             return flat
         for root, map in flat.maps.items():
             if isinstance(root, Atom | Unread):
-                if not (isinstance(root, _POLYHEDRAL) and has_no_negative_entry(map)):
+                if not (isinstance(root, _BOUNDED) and has_no_negative_entry(map)):
                     raise Unreadable(
-                        NOT_CONVEX if isinstance(root, _POLYHEDRAL) else "it has a kink around a curved function"
+                        NOT_CONVEX
+                        if isinstance(root, _BOUNDED)
+                        else "it has a kink around a curved function other than a square"
                     )
                 if root not in self._bounds:
                     self._bounds[root] = self._affine(self._above(root, map.adjoint(map.target.zeros() + 1) != 0))
@@ -195,15 +201,30 @@ class Lowering:
 
     def _above(self, atom: Atom, needed: Tensor) -> Expression:
         """An expression whose least value over its slack unknowns is the atom's, at least where that is `needed`."""
-        if isinstance(atom, atoms.Abs) and not atom.argument.is_affine:
+        is_even = isinstance(atom, atoms.Abs | atoms.Norm | atoms.SumOfSquares)
+        if is_even and not (atom.argument.is_affine or algebra.is_nonnegative(atom.argument)):
             raise Unreadable(NOT_CONVEX)
         argument = self._affine(atom.argument)
         unit = sum(gain(map)[:1] for map in argument.maps.values()) * self.space.zeros().new_ones(1, 1)
         groups = argument.moved(atom.groups)
+        if isinstance(atom, atoms.Norm):
+            bound = self._bound(atom.space, unit)
+            self._keep_in_cones(groups, bound)
+            return bound
+        if isinstance(atom, atoms.SumOfSquares):
+            # ‖z‖² ≤ s·t where ‖(2z, t − s)‖ ≤ t + s. The cone is least skewed if s is about ‖z‖.
+            weights = atom.groups(_convex(atom.weights))
+            groups, unit = (
+                groups * (weights.where(weights > 0, 1.0).sqrt() * (weights > 0)),
+                unit * weights.amax().sqrt(),
+            )
+            size = largest(norm(groups.offset.detach())[..., 0])
+            size, bound = size.where(size > 0, unit.detach()), self._bound(atom.space, unit)
+            self._keep_in_cones(algebra.joined([groups * 2.0, (bound - size).grouped([])]), bound + size)
+            return bound * size
         if not isinstance(atom, atoms.TopSums):
             bound = self._bound(atom.space, unit / groups.shape[2] ** 0.5)
-            sides = {atoms.Abs: [groups, -groups], atoms.Relu: [groups]}.get(type(atom), [groups])
-            for side in sides:
+            for side in [groups, -groups] if isinstance(atom, atoms.Abs) else [groups]:
                 self._keep_below_zero(side - bound.grouped([]))
             if isinstance(atom, atoms.Relu):
                 self._keep_below_zero(-bound)
@@ -219,6 +240,10 @@ class Lowering:
     def _bound(self, space: Layout, unit: Tensor) -> Flat:
         """New slack unknowns. They are stored in the units of x, and `unit` brings them to those of the atom."""
         return self._times(Expression.of(Bound(space, Slack(space.size))), unit.detach().nan_to_num(1.0, 1.0, 1.0))
+
+    def _keep_in_cones(self, groups: Expression, heights: Expression) -> None:
+        flat, _ = algebra.joined([groups, heights.grouped([])]).grouped([1, 2]).flat()
+        self.pieces.append(self._piece(flat.maps, Cones(shared(flat.offset), groups.shape[1])))
 
     def _keep_below_zero(self, expression: Expression) -> None:
         flat = self._affine(expression.grouped(range(1, len(expression.shape))))
@@ -275,7 +300,13 @@ def _below(term: Piece, limit: Tensor) -> Proximal:
     function = term.function
     if isinstance(function, Lengths) and function.weight.shape[1] == 1 and (limit >= 0).all():
         return BallSet(function.center, limit / function.weight)
-    if isinstance(function, Squares) and (function.weight == function.weight[:, :1]).all() and (limit > 0).all():
+    is_fixed = isinstance(function, Squares) and not function.weight.requires_grad
+    if (
+        is_fixed
+        and isinstance(function, Squares)
+        and (function.weight == function.weight[:, :1]).all()
+        and (limit > 0).all()
+    ):
         return BallSet(function.center, (2 * limit / function.weight[:, :1]).sqrt())
     return Sublevel(function, limit, term.map.target)
 

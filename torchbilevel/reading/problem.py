@@ -30,14 +30,15 @@ class ReadProblem:
 
     @property
     def has_inner_kinks(self) -> bool:
-        """Whether an inner function that passes for smooth was found not to be."""
+        """Whether an inner function that passes for smooth may not be."""
         pairs = zip(self.given.blocks, self.problem.blocks, strict=True)
-        return any(len(read.proximal) > len(given.proximal) for given, read in pairs)
+        has_more = any(len(read.proximal) > len(given.proximal) for given, read in pairs)
+        return has_more or any(function.is_readable for block in self.given.blocks for _, function in block.proximal)
 
     def holds_at(self, x: Tensor) -> bool:
         """Whether every reading agrees with its function around x."""
         return all(
-            reading.holds_near(compose(piece.map, block.map).forward(x))
+            reading.holds_at(compose(piece.map, block.map).forward(x))
             for block, pairs in zip((self.given.outer, *self.given.blocks), self.readings, strict=True)
             for piece, reading in pairs
             if reading.expression is not None

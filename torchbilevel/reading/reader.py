@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -33,6 +34,17 @@ class Reading:
     reason: str = ""
     function: Callable[[Tensor], Tensor] | None = None
     expression: Flat | None = None
+    peeks: list[Any] = field(default_factory=list)
+
+    def holds_at(self, z: Tensor) -> bool:
+        """Around z; and at z itself, the function must take the branches that it took when it was read."""
+        if self.peeks and self.function is not None:
+            try:
+                if record(self.function, z).peeks != self.peeks:
+                    return False
+            except (*FAULTS, Unreadable):
+                return False
+        return self.holds_near(z)
 
     def holds_near(self, z: Tensor, seed: int = 0) -> bool:
         """Whether the values and the gradients agree, wherever the function's own are finite."""
@@ -63,15 +75,16 @@ def read(function: Smooth | Proximal, space: Layout, z: Tensor, data_eps: float)
     formula = getattr(function, "operator" if is_operator else "excess" if function.is_set else "value")
     lowering = Lowering(space, function.name, data_eps)
     try:
-        expression = interpreted(record(formula, z), space)
-        reading = Reading(lowering.pieces, "", formula, expression)
+        tape = record(formula, z)
+        expression = interpreted(tape, space)
+        reading = Reading(lowering.pieces, "", formula, expression, tape.peeks)
         if is_operator:
             lowering.pieces.append(_affine_operator(expression))
         else:
             _require_gain(expression)
             (lowering.constrain if function.is_set else lowering.minimise)(expression)
         if not (lowering.pieces and reading.holds_near(z) and reading.holds_near(space.probe(1) * (1 + norm(z)), 2)):
-            raise Unreadable("what it was seen to do does not give its values and gradients everywhere")
+            raise Unreadable("it does other things at other points, as when it branches on x")
     except Unreadable as reason:
         return Reading(itself, str(reason))
     except FAULTS as error:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchbilevel.reading import algebra, atoms
 from torchbilevel.reading.algebra import Positive, absolute, logarithm, maximum, power, relu, softplus, total
 from torchbilevel.reading.expression import Expression
-from torchbilevel.reading.linear import matrix_product
+from torchbilevel.reading.linear import matrix_product, through
 from torchbilevel.reading.tape import Unreadable
 from torchbilevel.terms.huber import UnitHuber
 from torchbilevel.terms.pointwise import Exponential
@@ -59,7 +59,7 @@ def minus(a: Any, b: Any, alpha: Any = 1) -> Expression:
 @rule("mul")
 def times(a: Any, b: Any) -> Expression:
     if isinstance(a, Positive) or isinstance(b, Positive):
-        return algebra.choice(a, b, 0.0) if isinstance(a, Positive) else algebra.choice(b, a, 0.0)
+        return a.times(b) if isinstance(a, Positive) else b.times(a)
     if isinstance(a, Expression):
         return algebra.product(a, b) if isinstance(b, Expression) else a * b
     return b * a
@@ -208,6 +208,19 @@ def _with_bias(function: Callable[[Any, Any], Any]) -> Callable[..., Expression]
     return biased
 
 
+def _distances(a: Any, b: Any, order: float = 2, *_: Any) -> Expression:
+    like = a if isinstance(a, Expression) else b
+    return _norm(
+        like.lifted(a).moved(lambda t: t.unsqueeze(-2)) - like.lifted(b).moved(lambda t: t.unsqueeze(-3)), order, -1
+    )
+
+
+@rule("_linalg_solve_ex")
+def _solved(matrix: Tensor, b: Expression, left: bool, *_: Any) -> Expression:
+    constant(matrix)
+    return through(b, lambda t: torch.linalg.solve(matrix.to(t.dtype), t, left=left))
+
+
 def _log_softmax(a: Expression, dim: int, *_: Any) -> Expression:
     return a - reduction(atoms.SoftMaximum.on_groups, a, dim, keep=True)
 
@@ -217,6 +230,8 @@ RULES |= {
     "rsub": lambda a, b, alpha: minus(b, a, alpha),
     "addcmul": lambda a, b, c, value: plus(a, times(b, c), value),
     "abs": absolute,
+    **dict.fromkeys(("sign", "sgn"), lambda a: Positive(a, 1.0, -1.0)),
+    **dict.fromkeys(("_cdist_forward", "_euclidean_dist"), _distances),
     "relu": relu,
     "leaky_relu": lambda a, slope: relu(a) * (1 - slope) + a * slope,
     "softshrink": lambda a, width: relu(a - width) - relu(-a - width),

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-# These hand a value of x to Python, or give a result whose shape depends on it. The next call may go another way.
-_PEEKS = {"_local_scalar_dense", "is_nonzero", "equal", "allclose", "nonzero", "masked_select", "_unique2"}
+# These hand a value of x to Python, so the next call may go another way.
+_PEEKS = {"_local_scalar_dense", "is_nonzero", "equal", "allclose"}
 # A longer function is a network or a loop, and reading it would cost more than it gains.
 _LONGEST = 5000
 
@@ -45,6 +45,8 @@ class Tape(NamedTuple):
     start: Value
     steps: list[Step]
     end: Value
+    # What Python learnt of x on the way. The tape holds only where it would learn the same.
+    peeks: list[Any]
 
     def until(self, end: Value) -> Tape:
         """Only the steps that lead to this value."""
@@ -53,7 +55,7 @@ class Tape(NamedTuple):
             if needed.intersection(step.results):
                 steps.append(step)
                 needed.update(leaf for leaf in leaves(step.arguments) if isinstance(leaf, Value))
-        return Tape(self.start, steps[::-1], end)
+        return Tape(self.start, steps[::-1], end, self.peeks)
 
     def replay(self, z: Tensor) -> Tensor:
         """In the dtype of z."""
@@ -79,7 +81,7 @@ def record(function: Callable[[Tensor], Tensor], z: Tensor) -> Tape:
     if recorder.objection or id(result) not in recorder.values:
         raise Unreadable(recorder.objection or "its value is not made from x by torch operations")
     end = recorder.values[id(result)][1]
-    return Tape(start, recorder.steps, end).until(end)
+    return Tape(start, recorder.steps, end, recorder.peeks).until(end)
 
 
 class _Recorder(TorchDispatchMode):
@@ -88,6 +90,7 @@ class _Recorder(TorchDispatchMode):
         self.steps: list[Step] = []
         # Each tensor is kept, so that no other takes its id.
         self.values: dict[int, tuple[Tensor, Value]] = {}
+        self.peeks: list[Any] = []
         self.objection = ""
 
     @classmethod
@@ -106,20 +109,41 @@ class _Recorder(TorchDispatchMode):
         given = dict(zip((each.name for each in schema.arguments), args, strict=False)) | kwargs
         arguments = {each.name: given.get(each.name, each.default_value) for each in schema.arguments}
         arguments = mapped(lambda leaf: self.values[id(leaf)][1] if id(leaf) in self.values else leaf, arguments)
-        name, function = func.overloadpacket.__name__, func
+        name, function, base = func.overloadpacket.__name__, func, None
         if name.endswith("_") and hasattr(torch.ops.aten, name[:-1]):
-            # A write in place is recorded as a new value. What it does to other views shows in the check.
+            # A write in place is recorded as a new value. So is the tensor of which its target is a view. What it
+            # does to other views shows in the check.
             name, function = name[:-1], getattr(torch.ops.aten, name[:-1])
-            arguments["self"] = mapped(lambda old: old.clone() if isinstance(old, Tensor) else old, arguments["self"])
+            arguments["self"] = self._before_a_write(args[0])
+            if torch.Tag.inplace_view not in func.tags and args[0]._base is not None:
+                base = self._before_a_write(args[0]._base)
         result = func(*args, **kwargs)
         if name in _PEEKS:
-            self.objection = "it branches on the values of x, or reads them"
+            self.peeks.append(result)
         elif len(self.steps) >= _LONGEST:
             self.objection = f"it has over {_LONGEST:,} operations"
         results = [self.track(each) if isinstance(each, Tensor) else None for each in listed(result)]
         keywords = frozenset(each.name for each in schema.arguments if each.kwarg_only)
         self.steps.append(Step(name, function, arguments, keywords, results))
+        if base is not None:
+            self._write_through(args[0], base)
         return result
+
+    def _before_a_write(self, tensor: Tensor) -> Tensor | Value:
+        return self.values[id(tensor)][1] if id(tensor) in self.values else tensor.clone()
+
+    def _write_through(self, view: Tensor, before: Tensor | Value) -> None:
+        base = view._base
+        assert base is not None
+        if base.is_contiguous():
+            first = int(view.storage_offset() - base.storage_offset())
+            places = torch.arange(base.numel(), device=base.device).as_strided(view.shape, view.stride(), first)
+            arguments = {"self": before, "places": places.flatten(), "src": self.values[id(view)][1]}
+            self.steps.append(Step("written", _written, arguments, frozenset(), [self.track(base)]))
+
+
+def _written(base: Tensor, places: Tensor, values: Tensor) -> Tensor:
+    return base.flatten().index_copy(0, places, values.flatten()).view(base.shape)
 
 
 def listed(result: Any) -> list[Any]:

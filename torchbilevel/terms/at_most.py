@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,8 @@ from torchbilevel.terms.flat import Piece, Projection, Proximal, Smooth, Step
 
 # Newton's steps in a projection, and the halvings of each.
 _MOST_STEPS, _MOST_HALVINGS = 60, 40
+# Halving a root's exponent so often leaves a bracket of about a factor of two.
+_BRACKETING = 9
 # A projection whose last step is longer than this share of the point has failed.
 _FAILED = 1e-5
 
@@ -74,12 +77,10 @@ class Sublevel(Projection):
             return function.value(function.resolvent(v, step)) - limit - self.has_height * step
 
         with torch.no_grad():
-            low, high = torch.full_like(limit, tiny), torch.full_like(limit, 1 / tiny)
             outside = ~(function.value(v) <= limit)
-            for _ in range(_MOST_STEPS + 4 if outside.any() else 0):
-                middle = (low * high).sqrt()
-                is_enough = excess(middle) <= 0
-                low, high = torch.where(is_enough, low, middle), torch.where(is_enough, middle, high)
+            if not outside.any():
+                return v, torch.zeros_like(limit)
+            high = _root(excess, torch.full_like(limit, tiny), torch.full_like(limit, 1 / tiny), outside)
         step = high.where(outside, 1.0)
         if torch.is_grad_enabled():
             trial = step.clone().requires_grad_()
@@ -145,3 +146,24 @@ class Sublevel(Projection):
             identity + multiplier[..., None] * images(derivative.product, identity)
         )
         return lambda r: torch.linalg.lu_solve(factors, pivots, r[..., None])[..., 0]
+
+
+def _root(falling: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, going: Tensor) -> Tensor:
+    """By bisection of the exponent, and then by the Illinois method."""
+    above, below = (torch.full_like(low, value) for value in (torch.inf, -torch.inf))
+    root, was_enough, eps = high, going, torch.finfo(low.dtype).eps
+    for count in range(_MOST_STEPS):
+        guess = low + (high - low) * above / (above - below)
+        guess = guess.where(
+            (guess >= low) & (guess <= high) & (below > -torch.inf) & (count >= _BRACKETING), (low * high).sqrt()
+        )
+        root, going = guess.where(going, root), going & ((guess - root).abs() > 4 * eps * guess)
+        if not going.any():
+            break
+        value = falling(guess)
+        is_enough = value <= 0
+        shrink = torch.where((is_enough == was_enough) & (count > _BRACKETING), 0.5, 1.0)
+        low, above = torch.where(is_enough, low, guess), torch.where(is_enough, shrink * above, value)
+        high, below = torch.where(is_enough, guess, high), torch.where(is_enough, value, shrink * below)
+        was_enough = is_enough
+    return root

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+import torch
 from torch import Tensor
 
 from torchbilevel.core.layout import Layout
@@ -13,7 +14,7 @@ from torchbilevel.core.vectors import dot, norm, ratio
 from torchbilevel.linalg.curvature import Curvature
 from torchbilevel.maps import Identity
 from torchbilevel.terms.base import Term, weights
-from torchbilevel.terms.flat import Piece, Proximal, Scale, Smooth, Step
+from torchbilevel.terms.flat import Piece, Projection, Proximal, Scale, Smooth, Step
 from torchbilevel.terms.squares import Squares
 
 
@@ -75,3 +76,23 @@ class Lengths(Proximal):
         if self.weight.shape[1] > 1:
             return None
         return Squares(self.center, (self.weight > 0).to(self.center.dtype).expand(-1, self.center.shape[1]))
+
+
+@dataclass
+class Cones(Projection):
+    """In each of `count` equal groups of z + offset, the last entry is at least the length of the others."""
+
+    offset: Tensor
+    count: int
+    kind = "second-order cones"
+
+    def residual(self, v: Tensor, step: Step) -> Tensor:
+        groups = (v + self.offset).unflatten(1, (self.count, -1))
+        z, height = groups[..., :-1], groups[..., -1:]
+        length = norm(z)
+        # In this form the rounding is along the normal, where a stiff penalty absorbs it.
+        beside = (length - height).clamp(min=0) / 2 * torch.cat([ratio(z, length), -torch.ones_like(height)], dim=2)
+        return torch.where(length <= -height, groups, beside).flatten(1)
+
+    def resolvent(self, v: Tensor, step: Step) -> Tensor:
+        return v - self.residual(v, step)

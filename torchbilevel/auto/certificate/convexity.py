@@ -30,7 +30,7 @@ def _is_suspect(part: SmoothPart) -> bool:
 
 
 def _curves_down(model: Model, part: SmoothPart, z: Tensor) -> Tensor:
-    """Along the part's least curvature, as power steps find it, and by more than its level's squares make up."""
+    """Along the part's least curvature, as power steps find it, and by more than its level's other terms make up."""
     (rows, _, term), never = part, torch.zeros_like(z[:, :1], dtype=torch.bool)
     try:
         derivative = term.derivative(z[:, rows])
@@ -38,7 +38,10 @@ def _curves_down(model: Model, part: SmoothPart, z: Tensor) -> Tensor:
         for _ in range(CERTIFICATE.convexity_steps):
             v = greatest * v - derivative.product(v)
             v = v / norm(v)
-        bend = term.weight * dot(v, derivative.product(v)) + dot(model.levels[term.level].squares[:, rows], v**2)
+        bend = dot(model.levels[term.level].squares[:, rows], v**2)
+        for other in model.smooth_parts:
+            if other.term.level == term.level and other.rows == rows:
+                bend = bend + other.term.weight * dot(v, other.term.derivative(z[:, rows]).product(v))
     except FAULTS:  # The point may be outside the function's domain.
         return never
     return bend < -CERTIFICATE.clearly_concave * term.weight * greatest
