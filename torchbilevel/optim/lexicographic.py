@@ -10,6 +10,8 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchbilevel.optim.checks import check_scalar, checked_total_steps
+from torchbilevel.optim.outer_gradient import USE_PRIORITY, keep_compiled_graphs_reusable, outer_gradient
 from torchbilevel.optim.steering import Reading, Steering, steer
 from torchbilevel.optim.tensors import average_over_ranks, is_spread, scalar_like, total_norm
 
@@ -65,16 +67,12 @@ class Lexicographic(Optimizer):
         process_group: "dist.ProcessGroup | None" = None,
     ) -> None:
         _check_optimizer(optimizer)
-        if total_steps is not None and (isinstance(total_steps, bool) or not hasattr(total_steps, "__index__")):
-            raise TypeError(f"total_steps must be an integer or None, not {total_steps!r}.")
-        if total_steps is not None and total_steps < 1:
-            raise ValueError(f"total_steps must be at least 1, not {total_steps}. Pass None if it is not known.")
         zero = scalar_like(_parameters(optimizer)[0])
         # Optimizer.__init__ would build parameter groups of its own.
         self.__setstate__(
             {
                 "optimizer": optimizer,
-                "total_steps": None if total_steps is None else int(total_steps),
+                "total_steps": checked_total_steps(total_steps),
                 "_process_group": process_group,
                 "_steering": Steering.start(zero),
                 "_origins": {},
@@ -123,14 +121,16 @@ class Lexicographic(Optimizer):
         parameters = self._trainable()
         if not parameters:
             raise ValueError("Every parameter of the optimizer is frozen. Set requires_grad=True on those to train.")
+        _check_unsharded(parameters)
         outer_grads = {}
         if outer is not None:
             _check_loss("outer", outer)
-            # This leaves .grad and DistributedDataParallel's hooks alone. The two losses may share a graph.
-            found = torch.autograd.grad(outer, parameters, retain_graph=True, allow_unused=True)
-            outer_grads = {p: grad.to_dense() for p, grad in zip(parameters, found, strict=True) if grad is not None}
+            outer_grads = outer_gradient(outer, parameters)
             if not outer_grads and not is_spread(self._process_group):
-                raise ValueError("outer depends on none of the optimizer's parameters. Compute it from them.")
+                raise ValueError(
+                    "outer depends on none of the optimizer's parameters. Compute it from them. "
+                    f"If a framework has replaced the parameters, {USE_PRIORITY}."
+                )
 
         zero = scalar_like(parameters[0])
         # No gradients means that they were cleared elsewhere, as by model.zero_grad().
@@ -156,7 +156,9 @@ class Lexicographic(Optimizer):
         if _grads(parameters):
             if gathered is None:
                 raise RuntimeError(
-                    "Call optimizer.backward(inner=..., outer=...) before each step, not loss.backward()."
+                    "Call optimizer.backward(inner=..., outer=...) before each step, not loss.backward(). "
+                    "Where a framework calls backward or wraps the optimizer, as Lightning, Accelerate and the "
+                    f"Trainer do, give it the plain optimizer and {USE_PRIORITY}."
                 )
             with torch.no_grad():
                 self._add_outer_gradient(parameters, gathered)
@@ -269,6 +271,7 @@ class Lexicographic(Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        keep_compiled_graphs_reusable()
         # The wrapped optimizer does the saving and loading, so it must hold the hooks for them.
         for event in ("state_dict_pre", "state_dict_post", "load_state_dict_pre", "load_state_dict_post"):
             setattr(self, f"register_{event}_hook", getattr(self.optimizer, f"register_{event}_hook"))
@@ -301,6 +304,16 @@ def _check_optimizer(optimizer: Optimizer) -> None:
         raise ValueError("optimizer has no parameters. Give it the model's before wrapping it.")
     for group in optimizer.param_groups:
         _check_minimises(group)
+    _check_unsharded(_parameters(optimizer))
+
+
+def _check_unsharded(parameters: list[Tensor]) -> None:
+    # A DTensor is known by its attribute, since its module is slow to import and missing from some builds.
+    if any(hasattr(p, "placements") for p in parameters):
+        raise TypeError(
+            "optimizer has sharded parameters, as FSDP makes them, and these have no separate outer gradient. "
+            f"Keep the plain optimizer and {USE_PRIORITY}."
+        )
 
 
 def _check_minimises(group: dict[str, Any]) -> None:
@@ -309,9 +322,6 @@ def _check_minimises(group: dict[str, Any]) -> None:
 
 
 def _check_loss(name: str, loss: Tensor) -> None:
-    if not isinstance(loss, Tensor):
-        raise TypeError(f"{name} must be a scalar tensor, not {type(loss).__name__}. Pass the loss's value.")
-    if loss.numel() != 1:
-        raise ValueError(f"{name} must be a scalar, but has shape {tuple(loss.shape)}. Take its mean or its sum.")
+    check_scalar(name, loss)
     if not loss.requires_grad:
         raise ValueError(f"{name} has no gradient. Compute it from the parameters, outside torch.no_grad().")
