@@ -17,6 +17,7 @@ from experiments.benchmark.figure import draw
 from experiments.benchmark.plan import Plan
 from experiments.benchmark.reading import reading
 from experiments.benchmark.report import Section, Target, cell, table
+from experiments.benchmark.training import training
 from experiments.benchmark.trials import Entry, Trial, pool
 from experiments.cases.fits import nonnegative_fits
 from experiments.cases.instance import SOLVED, WRONG_FACTOR
@@ -246,5 +247,6 @@ PARTS: dict[str, Callable[[Plan], Section]] = {
     part.__name__: part
     for part in (
         suite, plain, programs, least_squares, methods, large, layouts, planted, harder, batch, step_cost, reading,
+        training,
     )
 }  # fmt: skip

@@ -41,6 +41,9 @@ class Plan:
     dense_shapes: tuple[tuple[int, int, int], ...] = ((300, 3000, 300), (3000, 600, 400), (1000, 1000, 700))
     step_shape: tuple[int, int] = (2000, 4000)
     table_rows: int = 100_000
+    training_seeds: int = 5
+    # Pairs of timed steps in the edit of a language model. With none, the model is not downloaded.
+    edit_steps: int = 40
     # The most cases of each list, and the least size of a generated one.
     cases: int | None = None
     generated_size: int = 100
@@ -53,6 +56,7 @@ class Plan:
             self, equal_seconds=(0.05, 0.05), methods=("tseng_1", "pb_apg"), planted=3, batch=3, large_sizes=(200,),
             dense_shapes=((20, 50, 10),), step_shape=(20, 40), cases=1, generated_size=8, repeated=False,
             table_rows=300,
+            training_seeds=1, edit_steps=0,
         )  # fmt: skip
 
     def trial(self, entry: Entry, solver: str, seconds: float | None = None) -> Trial:

@@ -16,12 +16,14 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 import torchbilevel as tb
+from torchbilevel.applications.training import Recipe
 from torchbilevel.command import report, summary
 from torchbilevel.command.arguments import ARGUMENTS, Arguments
 from torchbilevel.command.errors import UNSOLVED, choices, log, noting, refuse, say
 from torchbilevel.command.overrides import as_typed
 from torchbilevel.command.schema import DTYPES, Config, find_device
 from torchbilevel.command.targets import build, checked
+from torchbilevel.command.training import TrainingRun
 from torchbilevel.core.layout import Layout
 from torchbilevel.files import InputError
 from torchbilevel.monitoring.atomic import write_atomically
@@ -86,6 +88,9 @@ class _Job(tb.Callback):
             raise ValueError(f"{self.folder} holds another program's {CHECKPOINT}. Pass another hydra.run.dir.")
         with contextlib.chdir(self.arguments.working_folder):
             case, method, stop, keys = self._build(config)
+        if isinstance(case, Recipe):
+            known = {"problem": chosen.get("problem"), "notes": notes}
+            return TrainingRun(case, config, method, keys).run(self.folder, state, self.on_start, known)
         tol = case.tol if config.tol is None else config.tol
         picture = report.Picture(case, self.folder)
         callbacks = [self, tb.Checkpoint(self.folder, every=config.checkpoint_every)]
@@ -123,7 +128,7 @@ class _Job(tb.Callback):
         log.warning("%s has no checkpoint yet, so the run starts from the beginning.", source)
         return None
 
-    def _build(self, config: Config) -> tuple[tb.Case, tb.Method, Any, dict[str, Any]]:
+    def _build(self, config: Config) -> tuple[tb.Case | Recipe, tb.Method, Any, dict[str, Any]]:
         typed = as_typed(self.arguments.overrides)
         offered = {"dtype": DTYPES[config.dtype], "device": find_device(config.device), "seed": config.seed}
         problem = checked(config.problem, "problem", typed, offered)
@@ -134,7 +139,8 @@ class _Job(tb.Callback):
             raise TypeError(f"method._target_ gave a {type(method).__name__}. Name a subclass of tb.Method.")
         stop = None if config.stop is None else build(checked(config.stop, "stop", typed))
         case = build(problem)
-        _check_case(case, offered["dtype"], offered["device"])
+        if not isinstance(case, Recipe):
+            _check_case(case, offered["dtype"], offered["device"])
         keys = {f"problem.{key}": problem[key] for key in config.problem if not key.startswith("_")}
         return case, method, stop, keys
 

@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from torchbilevel.command import training_report
 from torchbilevel.command.arguments import Arguments
 from torchbilevel.command.errors import BAD_INPUT
 from torchbilevel.command.overrides import key_of
@@ -28,6 +29,8 @@ def of_run(record: dict[str, Any], folder: Path, in_sweep: bool) -> str:
         ("inner residual", _figure(record["inner_residual"])),
         ("error estimate", f"{_figure(record['error_estimate'])} (tol {_figure(record['tol'])})"),
     ]
+    if "training" in record:
+        rows[3:] = training_report.outcome(record).items()
     if record["true_error"] is not None:
         rows.append(("true error", _figure(record["true_error"])))
     places = [("folder", _short(folder)), ("files", ", ".join([*record["files"], "result.json"]))]
@@ -54,6 +57,7 @@ def of_sweep(runs: Sequence[tuple[Sequence[str], Any]]) -> str:
         else:
             row += ["bad input" if outcome.code == BAD_INPUT else "failed", "", "", "", ""]
         table.append(row)
+    table = training_report.with_outcomes(table, [outcome.record for _, outcome in runs])
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
     folder = runs[0][1].folder.parent
