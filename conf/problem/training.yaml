@@ -1,6 +1,6 @@
 # Train the smallest, sparsest, fairest or least changed network whose loss is within a limit
 _target_: torchbilevel.applications.training.training
-data: null  # CSV, Excel, LIBSVM, .npz or .mat; null generates decisions that favour a group
+data: null  # a table, a LIBSVM file or arrays; null generates decisions that favour a group
 target: null  # the column to predict: its name, or its number from 1
 task: auto  # classification or regression; auto takes a few whole values for classes
 validation: 0.2  # the share of the rows that is held out
@@ -19,9 +19,12 @@ optimizer:
 schedule: cosine  # of the learning rate: cosine or constant
 steps: 1000
 batch_size: 256
-positive: null  # the class to tell from all the others, where the target is text
+positive: null  # one class to tell from all the others; null keeps every class
+categories: null  # auto makes a 0/1 feature for each value of each text column; [name,name] adds columns to those
+missing: null  # drop leaves out the rows with an empty cell; null refuses them
+dates: null  # auto, day_first or month_first counts dates as days since 1970; drop leaves them out
 # How to read the file. With null, the file decides.
-variable: null  # the array to take from a .npz or .mat file
+variable: null  # the array to take from a .npz, .mat, .pt or .safetensors file
 ignore: null  # columns to leave out, as [name,name]
 header: null  # the row of the column names, or 0 for none
 delimiter: null  # comma, semicolon, tab, space or a character

@@ -108,6 +108,24 @@ def test_a_users_model_losses_and_optimizer(command):
     assert [found["inner"], found["outer"]] == pytest.approx([inner.item(), outputs.square().mean().item()])
 
 
+def test_a_table_with_text_classes_a_text_group_and_a_gap(command):
+    random = np.random.default_rng(0)
+    kinds, sizes = np.repeat(["pear", "apple", "fig"], 30), np.repeat([9.0, 5.0, 1.0], 30) + random.normal(0, 0.3, 90)
+    farms = random.choice(["east", "north", "west"], 90)
+    fruit = zip(sizes, farms, kinds, strict=True)
+    rows = [f"{size:.2f},{farm},{'ab'[i % 2]},{kind}" for i, (size, farm, kind) in enumerate(fruit)]
+    Path("fruit.csv").write_text("\n".join(["size,farm,lot,kind", *rows, ",east,a,fig"]))
+    keys = "data=fruit.csv target=kind categories=auto missing=drop hidden=[] steps=60 optimizer.lr=0.3 limit=0.2"
+    line = f"problem=training {' '.join(f'problem.{key}' for key in keys.split())} tensorboard=false"
+    refused = command(f"{line} problem.group=farm")
+    assert refused.code == 2 and "1 of 91 rows" in refused.err and "'farm=east', 'farm=north'" in refused.err
+    for group in ("lot", "farm=north"):
+        assert command(f"{line} problem.group={group} hydra.run.dir=run").code == 0
+    classes = result_in("run")["training"]["classes"]
+    features = torch.tensor([[size, 1, 0, 0, 1, 0] for size in (9.0, 5.0, 1.0)]).double()
+    assert [classes[i] for i in network_in("run", 6, 3, [])(features).argmax(1)] == ["pear", "apple", "fig"]
+
+
 def test_a_near_miss_is_mended_and_no_more_than_that(command):
     # At a constant rate, the last step ends on either side of the limit.
     keys = "problem.hidden=[] problem.schedule=constant problem.optimizer.lr=0.1 problem.steps=100 problem.limit=0.5"

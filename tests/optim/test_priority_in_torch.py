@@ -63,17 +63,24 @@ def long_run(parts=1, precision=None):
     return [(outputs - 2 * inputs[..., :1].sin()).square().mean().item(), outputs.square().mean().item()]
 
 
-@pytest.mark.parametrize("parts", [1, 4])
-def test_with_and_without_accumulation_it_ends_at_the_limit(parts):
-    # The outer loss wants outputs of zero, so the best ones are the targets, shrunk until the error is 0.3.
+@pytest.mark.parametrize(
+    "way", [{}, {"parts": 4}, {"precision": torch.bfloat16}, {"precision": torch.float16}], ids=str
+)
+def test_a_plain_loop_accumulation_and_autocast_end_near_the_limit_on_the_best_trade_off(way):
+    inner, outer = long_run(**way)
+    # The outer loss wants outputs of zero, so the best ones are the targets, shrunk. This is their mean square.
     size = 2 * (1 - math.exp(-2))
-    assert long_run(parts) == pytest.approx([0.3, (size**0.5 - 0.3**0.5) ** 2], rel=0.1)
+    assert [inner, outer] == pytest.approx([0.3, (size**0.5 - inner**0.5) ** 2], rel=0.1)
 
 
-def test_autocast_ends_where_the_plain_loop_does():
-    plain = long_run()
-    for precision in (torch.bfloat16, torch.float16):
-        assert long_run(precision=precision) == pytest.approx(plain, rel=0.05)
+@pytest.mark.parametrize("precision", [torch.bfloat16, torch.float16])
+def test_autocast_does_not_reach_the_steering(precision):
+    plain, cast = Priority(0.3, 40), Priority(0.3, 40)
+    for losses in torch.rand(30, 2, generator=torch.Generator().manual_seed(0)).to(precision):
+        with torch.autocast("cpu", precision):
+            total = cast(*losses)
+        assert total == plain(*losses.float())
+    assert torch.equal(cast.memory, plain.memory) and plain.weight > 0
 
 
 def halves(data):

@@ -35,6 +35,8 @@ class Dataset:
     target_name: str
     # For `like`.
     _coding: Coding | None = field(default=None, repr=False)
+    # With `classes`, the target holds positions in these.
+    class_names: tuple[str, ...] = ()
 
 
 def read_dataset(
@@ -44,6 +46,7 @@ def read_dataset(
     like: Dataset | None = None,
     variable: str | None = None,
     positive: str | float | None = None,
+    classes: bool = False,
     categories: Column | Iterable[Column] | None = None,
     missing: str | None = None,
     dates: str | None = None,
@@ -56,18 +59,26 @@ def read_dataset(
         like: A training set. This file gets its features, in their order and encoded in the same way.
         variable: Names the array of features.
         positive: The class that becomes +1, while every other becomes -1.
+        classes: A table's target holds classes. Each becomes its position among the sorted `class_names`.
         categories: "auto" makes a 0/1 feature for each value of each text column. A list adds columns to those.
         missing: "drop" leaves out the rows with an empty cell.
         dates: "auto", "day_first" or "month_first" counts dates as days since 1970, and "drop" leaves them out.
         options: `ignore`, `header`, `delimiter`, `decimal`, `encoding` and `sheet`.
     """
     dialect, choices = make_dialect(path, **options), make_choices(path, categories, missing, dates, positive)
+    if classes and (positive is not None or like is not None):
+        raise InputError(path, "classes cannot be combined with positive or like", "Drop one of them")
+    choices = replace(choices, has_classes=choices.has_classes or classes)
     coding = None if like is None else _coding_of(like)
     with reading(path, "a data set"):
         loaded = load(path, dialect, coding.encoding if coding else None)
         if loaded.table is not None:
             table, place = _open_table(path, loaded.table, dialect, target, like)
             features, values, coding = Encoder(table, _features(table, place, coding), place, choices, coding).encode()
+            if classes:
+                names, places = np.unique(values, return_inverse=True)
+                target_name, class_names = table.names[place], tuple(names.tolist())
+                return Dataset(features, places.astype(float), coding.feature_names, target_name, coding, class_names)
             values = _signs(path, values, positive, like) if isinstance(values, list) else values
             return Dataset(features, values, coding.feature_names, table.names[place], coding)
         if choices.categories:

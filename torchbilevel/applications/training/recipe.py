@@ -19,7 +19,7 @@ from torchbilevel.applications.inputs import check_amount, check_choice, reader_
 from torchbilevel.applications.training import preferences
 from torchbilevel.applications.training.network import Network
 from torchbilevel.applications.training.samples import Samples, Task, as_samples, classes_of, generated, split
-from torchbilevel.files import Dataset, read_dataset
+from torchbilevel.files import Dataset, InputError, read_dataset
 from torchbilevel.files.errors import FilePath, listing
 
 Named = Literal["small_weights", "sparse", "parity", "nearest"]
@@ -35,7 +35,7 @@ class Recipe:
     model: nn.Module
     train: Samples
     validation: Samples
-    classes: list[float] | None
+    classes: list[float | str] | None
     loss: Callable[[Tensor, Tensor], Tensor]
     preference: preferences.Preference
     optimizer: Callable[..., Optimizer]
@@ -67,6 +67,9 @@ def training(
     batch_size: int = 256,
     positive: str | float | None = None,
     ignore: Sequence[str | int] | str | int | None = None,
+    categories: Sequence[str | int] | str | int | None = None,
+    missing: Literal["drop"] | None = None,
+    dates: Literal["auto", "day_first", "month_first", "drop"] | None = None,
     dtype: torch.dtype = torch.float64,
     device: torch.device | str = "cpu",
     seed: int = 0,
@@ -80,12 +83,13 @@ def training(
         check_amount(key, count, positive=True)
     prefer = _chosen(prefer, group, nearest_to)
     options = reader_options({"ignore": ignore, **options})
+    options |= {"positive": positive, "categories": categories, "missing": missing, "dates": dates}
     if data is None:
-        refuse_without("data", target=target, positive=positive, **options)
+        refuse_without("data", target=target, **options)
         table, group = generated(seed), group or "group"
     else:
-        table = read_dataset(data, target, positive=positive, **options)
-    classes = classes_of(table, task)
+        table = _read(data, target, task, options)
+    classes = classes_of(table, "classification" if table.class_names else task)
     train, held_out = split(as_samples(table, classes, dtype, device), validation, seed)
 
     network = _model(model, hidden, train, classes)
@@ -104,7 +108,7 @@ def training(
         model=network,
         train=train,
         validation=held_out,
-        classes=None if classes is None else classes.tolist(),
+        classes=None if classes is None else list(table.class_names or classes.tolist()),
         loss=_loss(loss, train, classes),
         preference=preference.to(device, dtype) if isinstance(preference, nn.Module) else preference,
         optimizer=optimizer,
@@ -115,6 +119,16 @@ def training(
         schedule=schedule,
         seed=seed,
     )
+
+
+def _read(data: FilePath, target: str | int | None, task: Task, options: dict[str, Any]) -> Dataset:
+    try:
+        return read_dataset(data, target, **options)
+    except InputError as error:
+        # The reader asks for one positive class where the target is text. A network can take them all.
+        if "positive" not in error.settings or task == "regression":
+            raise
+    return read_dataset(data, target, classes=True, **options)
 
 
 def _check_limit(limit: float | None, slack: float | None) -> None:
@@ -174,6 +188,13 @@ def _load(model: nn.Module, file: Path) -> None:
 
 
 def _parity(table: Dataset, train: Samples, group: str | None, of_classes: bool) -> preferences.Parity:
+    # A text column became a feature for each of its values.
+    levels = [name for name in table.feature_names if name.startswith(f"{group}=")]
+    if len(levels) > 2:
+        raise ValueError(
+            f"group: {group} has {len(levels)} values. Pass one to set against the rest: {listing(levels)}."
+        )
+    group = levels[-1] if levels else group
     if group not in table.feature_names:
         fault = "prefer=parity needs a group" if group is None else f"group is {group!r}, which is no feature"
         raise ValueError(f"{fault}. Pass group with one of {listing(table.feature_names)}.")
