@@ -94,7 +94,7 @@ SPELLINGS = {
     ),
     "where": (pinball, lambda x: cp.sum(cp.maximum(-0.8 * r(x), 0.2 * r(x)))),
     "mask times": (
-        lambda x: ((B - A @ x) * (0.8 - (B < A @ x).double())).sum(),
+        lambda x: ((B - A @ x) * (0.8 - (A @ x > B).double())).sum(),
         lambda x: cp.sum(cp.maximum(-0.8 * r(x), 0.2 * r(x))),
     ),
     "weighted by side": (

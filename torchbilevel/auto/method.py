@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -52,10 +53,11 @@ class Auto(Method):
         return {"inner_weight": path.weight, "penalty": path.penalty[:, :1]} if path.has_begun else {}
 
     def remark(self, problem: Lowered, state: AutoState, status: Status, item: int) -> str:
-        remarks = [REMARKS[Doubt(int(state.doubt[item]))]] if status == Status.STALLED else []
-        if status == Status.CONVERGED and state.has_others[item]:
+        doubt, has_others, not_convex = _flags(problem, state)[item]
+        remarks = [REMARKS[Doubt(doubt)]] if status == Status.STALLED else []
+        if status == Status.CONVERGED and has_others:
             remarks.append("There are other solutions, which the outer level likes as well.")
-        if state.not_convex[item]:
+        if not_convex:
             remarks.append("A function is not convex, so the answer is local.")
         return " ".join(remarks)
 
@@ -78,6 +80,14 @@ class Auto(Method):
             )
             did += f"; the certificate doubts: {', '.join(doubts)}" if doubts else "; certified"
         return Narration(route, did)
+
+
+def _flags(problem: Lowered, state: AutoState) -> list[list[int]]:
+    """For each item, from one read-back for all of them."""
+    known: Any = problem.cache.get("flags")
+    if known is None or known[0] is not state:
+        known = problem.cache["flags"] = state, torch.cat([state.doubt, state.has_others, state.not_convex], 1).tolist()
+    return known[1]
 
 
 def _reopened(state: AutoState, tol: float) -> AutoState:

@@ -61,7 +61,7 @@ class CERTIFICATE:
     horizon = 1e20
     # Its slope must be the same at these multiples of that distance.
     beside_horizon = (1.000137, 0.999713)
-    # A level that is to stay level along a ray must do so at these multiples of the problem's length too.
+    # A level that is to stay level or to fall along a ray must do so at these multiples of the problem's length too.
     nearer_by = (1.0, 1e3)
     # A slope that has shrunk by this factor, in so many doublings, without reaching zero, is an exponential tail.
     tail, tail_doublings = 1e-50, 14

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel.core.layout import FAULTS, Layout
-from torchbilevel.core.vectors import dot, finite, norm
+from torchbilevel.core.vectors import dot, finite, norm, some
 from torchbilevel.maps import Identity
 from torchbilevel.reading.atoms import Atom, Unread
 from torchbilevel.reading.expression import Flat, shared
@@ -47,7 +47,7 @@ class Reading:
         return self.holds_near(z)
 
     def holds_near(self, z: Tensor, seed: int = 0) -> bool:
-        """Whether the values and the gradients agree, wherever the function's own are finite."""
+        """Whether the values and the gradients agree, wherever the function's own are finite. It may overflow."""
         if self.function is None or self.expression is None:
             return True
         expression, space = self.expression, self.expression.space
@@ -63,7 +63,8 @@ class Reading:
         agree = (norm(ours - value) <= share * (norm(value) + dot(slope.abs(), point.abs()))) & (
             norm(our_slope - slope) <= share * (norm(slope) + norm(value) / norm(point) * share)
         )
-        return bool((agree | ~finite(value) | ~finite(slope)).all())
+        is_broken = some(value.isnan()) & finite(ours)
+        return bool(((agree | ~finite(value) | ~finite(slope)) & ~is_broken).all())
 
 
 def read(function: Smooth | Proximal, space: Layout, z: Tensor, data_eps: float) -> Reading:
@@ -83,6 +84,8 @@ def read(function: Smooth | Proximal, space: Layout, z: Tensor, data_eps: float)
         else:
             _require_gain(expression)
             (lowering.constrain if function.is_set else lowering.minimise)(expression)
+        if any(part.isnan().any() for piece in lowering.pieces for part in piece.function.data()):
+            raise Unreadable("its data holds NaN")
         if not (lowering.pieces and reading.holds_near(z) and reading.holds_near(space.probe(1) * (1 + norm(z)), 2)):
             raise Unreadable("it does other things at other points, as when it branches on x")
     except Unreadable as reason:

@@ -27,6 +27,8 @@ class _Ray:
         self.z, dz = stack.forward(u), stack.forward(direction)
         self.slack = max(CERTIFICATE.ray_rounding, self.eps) * stack.forward_sizes(direction)
         self.dz = dz * (dz.abs() > self.slack)
+        self.length = model.setting.guessed_length
+        self.near = stack.forward(model.within_bounds(u * ratio(self.length, norm(u)).clamp(max=1)))
         self.horizon = (CERTIFICATE.horizon * model.setting.guessed_length).maximum(norm(u) / EPS**0.5)
 
     def falls(self) -> Tensor:
@@ -41,17 +43,18 @@ class _Ray:
             spread = sum(
                 (self._slope(index, each * self.horizon)[0] - slope).abs() for each in CERTIFICATE.beside_horizon
             )
-            found = found | (going & (slope < -rounding - CERTIFICATE.significant * spread))
-            if is_level.any() and any(part.term.level == index for part in self.model.smooth_parts):
+            falls = going & (slope < -rounding - CERTIFICATE.significant * spread)
+            parts = [part.function for part in self.model.smooth_parts if part.term.level == index]
+            if parts and (falls | is_level).any():
+                # A monotone operator's slope only rises. A function may be concave, and then still falls.
+                most = slope / 2 * (not all(function.is_gradient for function in parts))
                 found = found | (is_level & self._has_tail(index))
-                # Far out, rounding may hide a rise that shows nearer by.
-                length = self.model.setting.guessed_length
-                near = self.model.stack.forward(
-                    self.model.within_bounds(self.u * ratio(length, norm(self.u)).clamp(max=1))
-                )
+                # What holds that far out holds nearer by too, where rounding hides less.
                 for lengths in CERTIFICATE.nearer_by:
-                    slope, rounding = self._slope(index, lengths * length, near)
+                    slope, rounding = self._slope(index, lengths * self.length, self.near)
                     is_level = is_level & (slope <= rounding)
+                falls = falls & (slope < most - rounding)
+            found = found | falls
             going = is_level & ~found
         return found
 
