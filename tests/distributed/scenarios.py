@@ -111,6 +111,13 @@ def rows_with_no_second_derivative_on_one_rank():
     return both(prior, tb.Minimize(Sum(term)), tb.Minimize(tb.LeastSquares(A, b)))
 
 
+def rows_in_the_first_of_three_levels():
+    A, b, prior = data()
+    second = tb.Minimize(lambda x: (x[0] - 1) ** 2)
+    spread, whole = tb.Minimize(Sum(tb.LeastSquares(mine(A), mine(b)))), tb.Minimize(tb.LeastSquares(A, b))
+    return both(prior, tb.Bilevel(second, spread), tb.Bilevel(second, whole))
+
+
 def rows_in_the_outer_level():
     A, b, prior = data()
     inner = tb.Minimize(tb.LeastSquares(A, b))

@@ -41,8 +41,7 @@ def solve(
         raise ValueError("group does not hold this rank. Call solve only on the group's ranks.")
     if not isinstance(problem, Bilevel):
         raise TypeError(f"problem is a {type(problem).__name__}. Pass tb.Bilevel(outer=..., inner=...).")
-    parts = [part for condition in (problem.outer, *problem.inner) for part in (condition, *condition.terms)]
-    shares = [part for part in parts if isinstance(part, Sum | Blocks)]
+    shares = [part for part in _parts(problem) if isinstance(part, Sum | Blocks)]
     layout = Layout.of(x0, batched=False)
     channel = Channel(group, layout.device, Server(dist.get_rank(group), shares))
 
@@ -54,6 +53,12 @@ def solve(
         return channel.lead(work)
     with loop.solver_modes(layout):
         return channel.follow()
+
+
+def _parts(level: Bilevel | Condition) -> list[Any]:
+    if isinstance(level, Bilevel):
+        return [part for condition in (level.outer, *level.inner) for part in _parts(condition)]
+    return [level, *level.terms]
 
 
 def _check_agreement(channel: Channel, options: dict[str, Any]) -> None:
@@ -73,11 +78,13 @@ def _with_stand_ins(problem: Bilevel, channel: Channel) -> Bilevel:
     """Shares are matched between ranks by the order in which they appear."""
     indices = itertools.count()
 
-    def replaced(condition: Condition) -> Condition:
+    def replaced(condition: Any) -> Any:
+        if isinstance(condition, Bilevel):
+            return Bilevel(replaced(condition.outer), [replaced(each) for each in condition.inner])
         if isinstance(condition, Blocks):
             return remote.Blocks(channel, next(indices))
         twin = copy.copy(condition)
         twin.terms = tuple(remote.Sum(channel, next(indices)) if isinstance(t, Sum) else t for t in condition.terms)
         return twin
 
-    return Bilevel(replaced(problem.outer), [replaced(condition) for condition in problem.inner])
+    return replaced(problem)

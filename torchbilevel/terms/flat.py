@@ -109,6 +109,8 @@ class Smooth(Function):
     has_fixed_scale = False
     # A strictly convex term has one gradient on all the minimisers of a sum that holds it.
     is_strictly_convex = False
+    # Whether its derivative is the same everywhere.
+    is_affine = False
 
     def operator(self, z: Tensor) -> Tensor:
         raise NotImplementedError

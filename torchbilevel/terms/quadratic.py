@@ -47,7 +47,7 @@ class Affine(Smooth):
     constant: Tensor
     is_gradient: bool = True
     # Its flat directions are known only through its rounding, which must be measured.
-    is_opaque = True
+    is_opaque = is_affine = True
 
     def __post_init__(self) -> None:
         self.kind = "a quadratic form" if self.is_gradient else "an affine operator"

@@ -151,7 +151,8 @@ def _witness_error(
 ) -> Tensor:
     """A plain function can change its form anywhere, as a hinge does. So its curvature counts only next to x, and on
     the side that the multiplier points to."""
-    if not model.has_plain_inner:
+    inner = [part.function for part in model.smooth_parts if part.term.level != OUTER]
+    if all(function.is_affine or not function.is_opaque for function in inner):
         return torch.zeros_like(outer_scale)
     side, n = solved.sides[OUTER], model.size
     change = levels[INNER].parts_product(model.stack.forward(side.shift - claim.shift[:, None]), only_opaque=True)
