@@ -66,3 +66,28 @@ def test_without_differentiable_the_solution_is_a_constant():
 def test_other_transforms_say_what_to_use(transformed, advice):
     with pytest.raises(RuntimeError, match=advice):
         transformed(lambda b: layer(A, b, PRIOR))
+
+
+class Double(torch.autograd.Function):
+    @staticmethod
+    def forward(b):
+        return 2 * b
+
+    @staticmethod
+    def setup_context(ctx, inputs, output):
+        pass
+
+    @staticmethod
+    def backward(ctx, gradient):
+        return 2 * gradient
+
+
+@pytest.mark.parametrize("before", [lambda b: b, lambda b: b + 1], ids=["leaf", "result"])
+def test_a_custom_function_within_a_term_is_refused(before):
+    def total(b):
+        b = before(b)
+        problem = nearest(PRIOR, tb.Minimize(lambda x: (A @ x - Double.apply(b)).square().sum()))
+        return tb.solve(problem, 0 * PRIOR, differentiable=True).x.sum()
+
+    with pytest.raises(RuntimeError, match="before the solve"):
+        torch.func.grad(total)(B)

@@ -139,6 +139,10 @@ def test_no_status_is_false_on_the_harder_generator_and_most_are_solved():
     assert sum(record["solved"] for record in records) >= 0.85 * len(records), unsolved
 
 
+def test_inequalities_that_nearly_meet_far_from_the_solution():
+    assert not run_seed(100482, is_harder=True)["wrong"]
+
+
 class Cube(tb.Set):
     def project(self, x):
         return x.clamp(-1, 1)

@@ -34,6 +34,8 @@ class CERTIFICATE:
     contraction = 1 - 1 / step_factor
     # Equations that depend on each other may disagree by this much, as sums taken in another order do.
     agreement = 1e-11
+    # Inequalities get less: where they disagree, the solution may lie on another face, and far away.
+    inequality_agreement = 2e-14
     # A function's rounding is measured at points this power of the rounding unit away: far enough to round
     # differently, and near enough for its curvature to cancel.
     jitter = 0.75

@@ -62,6 +62,11 @@ class StandIns(TorchFunctionMode):
     def joined(self, x: Tensor) -> Tensor:
         """x, whose graph leads to the stand-ins, as a function of the tensors that they stand for."""
         pairs = [pair for pair in self._pairs.values() if pair[1].requires_grad]
+        if x.requires_grad and _reaches(x, [given for given, _ in pairs if given.requires_grad]):
+            raise RuntimeError(
+                "Under torch.func, a term passes a transformed tensor to a custom autograd.Function, which the solve "
+                "cannot follow. Apply that function before the solve, and give the term its result."
+            )
 
         def pull(gradient: Tensor) -> tuple[Tensor, ...]:
             with self.outside():
@@ -69,6 +74,20 @@ class StandIns(TorchFunctionMode):
                 return torch.autograd.grad(x, leaves, gradient, retain_graph=True, materialize_grads=True)
 
         return _Joined.apply(x, pull, *(given for given, _ in pairs)) if pairs else x
+
+
+def _reaches(x: Tensor, tensors: list[Tensor]) -> bool:
+    """Whether the graph of x leads to any of these. A custom function takes its arguments past every mode."""
+    targets = {tensor.grad_fn for tensor in tensors} - {None}
+    seen, waiting = set(), [x.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) is None or node in seen:
+            continue
+        if node in targets or any(getattr(node, "variable", None) is tensor for tensor in tensors):
+            return True
+        seen.add(node)
+        waiting += [following for following, _ in node.next_functions]
+    return False
 
 
 class _Joined(torch.autograd.Function):

@@ -38,7 +38,8 @@ def check_signs(model: Model, levels: list[LocalLevel], claim: Claim, solved: So
     # Pinned rows that disagree cannot all be at their values.
     off = z - face.value
     sizes = model.stack.forward_sizes(model.stack.typical(claim.u, norm(claim.u))) + face.value.abs()
-    strays = face.pinned & (off.abs() > slack + CERTIFICATE.agreement * sizes)
+    share = torch.where(model.inequalities, CERTIFICATE.inequality_agreement, CERTIFICATE.agreement)
+    strays = face.pinned & (off.abs() > slack + share * sizes)
     inside = strays & (z > model.low) & (z < model.high)
     rises, falls = rises | (inside & (off > 0)), falls | (inside & (off < 0))
     pins, frees = ~face.pinned & (below | above | crossed), rises | falls
