@@ -143,6 +143,11 @@ def test_inequalities_that_nearly_meet_far_from_the_solution():
     assert not run_seed(100482, is_harder=True)["wrong"]
 
 
+@pytest.mark.parametrize("seed", [101713, 102322, 103939, 104989])
+def test_a_hinge_that_lets_go_beside_a_far_weaker_one(seed):
+    assert not run_seed(seed)["wrong"]
+
+
 class Cube(tb.Set):
     def project(self, x):
         return x.clamp(-1, 1)

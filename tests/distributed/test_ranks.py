@@ -27,7 +27,14 @@ PROJECTIONS = [
     "blocks_with_a_users_set",
     "blocks_on_one_rank_beside_a_shared_condition",
 ]
-OTHERS = ["rows_in_the_first_of_three_levels", "rows_with_bounds", "rows_in_a_batch", "rows_in_float32", "blocks_that_conflict", "every_method"]
+OTHERS = [
+    "rows_in_the_first_of_three_levels",
+    "rows_with_bounds",
+    "rows_in_a_batch",
+    "rows_in_float32",
+    "blocks_that_conflict",
+    "every_method",
+]
 TROUBLES = ["errors", "nan_on_one_rank", "clocks_that_disagree", "resumed", "follower_dies"]
 
 
@@ -62,7 +69,9 @@ def test_two_ranks_find_the_closed_form(found, name):
     assert distance(first["x"], projection()) <= 1e-6
 
 
-@pytest.mark.parametrize("name", [*PROJECTIONS, "rows_in_the_first_of_three_levels", "rows_with_bounds", "rows_in_a_batch"])
+@pytest.mark.parametrize(
+    "name", [*PROJECTIONS, "rows_in_the_first_of_three_levels", "rows_with_bounds", "rows_in_a_batch"]
+)
 def test_two_ranks_give_the_one_process_answer(found, name):
     for result in found(name):
         assert result["status"] == result["alone"]["status"]

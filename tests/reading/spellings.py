@@ -114,6 +114,10 @@ SPELLINGS = {
     ),
     "squared hinge": (lambda x: (A @ x - B).relu().square().sum(), lambda x: cp.sum_squares(cp.pos(r(x)))),
     "tube": (lambda x: ((A @ x - B).abs() - 0.5).relu().sum(), lambda x: cp.sum(cp.pos(cp.abs(r(x)) - 0.5))),
+    "squared tube": (
+        lambda x: ((A @ x - B).abs() - 0.5).relu().square().sum(),
+        lambda x: cp.sum_squares(cp.pos(cp.abs(r(x)) - 0.5)),
+    ),
     "max": (lambda x: (A @ x - B).max(), lambda x: cp.max(r(x))),
     "max abs": (lambda x: (A @ x - B).abs().max(), lambda x: cp.norm_inf(r(x))),
     "row maxima": (lambda x: x.view(2, 3).max(dim=1).values.sum(), lambda x: cp.sum(cp.max(rows(x, 2), axis=1))),

@@ -215,10 +215,11 @@ class Search:
             finding.doubt, finding.doubt.new_tensor([Doubt.ROUNDING, Doubt.RANK, Doubt.SADDLE, Doubt.SEPARATELY])
         )
         is_final = judged & is_settled & is_inherent
+        is_surer = (finding.rounding < FACES.near) | (finding.rounding < state.likely.error)
         keeps_doubt = ~judged | (state.certified.error.isfinite() & ~is_better & ~is_final)
         return state._replace(
             certified=pick(is_better, Best(x, finding.error), state.certified),
-            likely=pick(is_final | (judged & finding.conflict), Best(x, state.likely.error), state.likely),
+            likely=pick((is_final & is_surer) | (judged & finding.conflict), Best(x, state.likely.error), state.likely),
             has_others=finding.has_others.where(is_better, state.has_others),
             doubt=torch.where(keeps_doubt, state.doubt, finding.doubt),
         ), is_final

@@ -41,6 +41,10 @@ class CERTIFICATE:
     jitter = 0.75
     # A plain function is linearised this share of `tol` away from x, on the side that the outer level pulls to.
     witness = 0.1
+    # It keeps its form along that side while its curvature falls by less than this share.
+    same_form = 1e-5
+    # It is watched as far as it takes to show hinges that carry these shares of the force.
+    hidden_forces = (1.0, 1e-3, 1e-6)
     # Negative curvature above this share of the greatest is no mere bend of the solution set.
     concave = 1e-5
     # The penalty of a resolvent, over the outer level's scale. It is stiff, and still leaves 13 digits.

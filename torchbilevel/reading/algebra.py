@@ -122,7 +122,24 @@ def is_nonnegative(expression: Expression) -> bool:
 
 
 def relu(expression: Expression) -> Expression:
-    return expression if is_nonnegative(expression) else atoms.Relu.on_entries(expression)
+    if is_nonnegative(expression):
+        return expression
+    first, offset = expression.summands[0], expression.offset
+    if len(expression.summands) == 1 and _is_direct(first, atoms.Abs) and ((first.scale >= 0) & (offset < 0)).all():
+        # A tube has a hinge on each side, and needs no slack unknowns.
+        inside = _argument(first) * first.scale
+        if inside.is_affine:
+            return relu(inside + offset) + relu(-inside + offset)
+    return atoms.Relu.on_entries(expression)
+
+
+def _are_apart(expression: Expression) -> bool:
+    """Whether it is the sum of two hinges of which only one at a time is above zero."""
+    hinges = [each for each in expression.summands if _is_direct(each, atoms.Relu)]
+    if not (len(hinges) == len(expression.summands) == 2 and _is_always(expression.offset, 0)):
+        return False
+    found = proportion(_argument(hinges[0]), _argument(hinges[1]))
+    return found is not None and bool(((found[0] < 0) & ~(found[1] > 0)).all())
 
 
 def maximum(first: Expression, second: Any) -> Expression:
@@ -163,6 +180,9 @@ def descending(grouped: Expression, count: int) -> Expression:
 def power(expression: Expression, exponent: float) -> Expression:
     if exponent in (0.5, 1):
         return expression if exponent == 1 else root(expression)
+    if exponent >= 2 and _are_apart(expression):
+        one, other = (power(replace(expression, summands=[each]), exponent) for each in expression.summands)
+        return one + other
     summand = _sole(expression, atoms.Abs, atoms.Relu, atoms.Norm)
     if summand is not None and exponent >= 2 and (exponent % 2 == 0 or (summand.scale >= 0).all()):
         if exponent == 2 and not isinstance(summand.root, atoms.Relu):
@@ -244,7 +264,9 @@ def proportion(expression: Expression, base: Expression, for_all_data: bool = Fa
         return None
     space = base.summands[0].root.space
     ours, theirs = (
-        torch.stack([replace(each, offset=0 * each.offset).value(space.probe(seed), {}) for seed in range(3)])
+        torch.stack(
+            [replace(each, offset=torch.zeros_like(each.offset)).value(space.probe(seed), {}) for seed in range(3)]
+        )
         for each in (expression, base)
     )
     if for_all_data and (ours.requires_grad or theirs.requires_grad):
@@ -256,8 +278,8 @@ def proportion(expression: Expression, base: Expression, for_all_data: bool = Fa
     if not ((ours - factor * theirs).abs() <= _SAME * ours.abs().amax(dim=0)).all():
         return None
     constant = expression.offset - factor * base.offset
-    is_rounding = constant.abs() <= _SAME * expression.offset.abs()
-    return factor, constant - constant.detach() * is_rounding
+    is_rounding = constant.abs() < _SAME * expression.offset.abs()
+    return factor, constant - constant.detach().where(is_rounding, 0.0)
 
 
 def choice(mask: Positive, chosen: Any, other: Any) -> Any:

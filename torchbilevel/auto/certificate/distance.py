@@ -15,8 +15,8 @@ from torchbilevel.auto.certificate.local import LocalLevel
 from torchbilevel.auto.certificate.signs import Signs, check_signs
 from torchbilevel.auto.model.placed import INNER, OUTER
 from torchbilevel.auto.model.rows import Model
-from torchbilevel.auto.settings import CERTIFICATE
-from torchbilevel.core.vectors import dot, norm, ratio, some
+from torchbilevel.auto.settings import CERTIFICATE, FACES
+from torchbilevel.core.vectors import EPS, dot, norm, ratio, some
 from torchbilevel.linalg.range_space import RangeSpace
 
 
@@ -92,16 +92,18 @@ def _has_others(frame: Frame, z: Tensor, size: Tensor) -> Tensor:
 
 
 def _leaves_a_force(levels: list[LocalLevel], claim: Claim, step: Tensor, size: Tensor) -> Tensor:
-    """Whether the step changes how a resolvent of the inner level acts. However small the force that this leaves,
-    nothing may resist it for a long way."""
-    inner = next((level for level in levels if level.index == INNER and level.envelopes), None)
-    if inner is None:
+    """Whether the step changes how a resolvent or a hinge of the inner level acts. However small the force that this
+    leaves, nothing may resist it for a long way."""
+    inner = next((level for level in levels if level.index == INNER), None)
+    if inner is None or not (inner.envelopes or inner.model.may_change_form):
         return torch.zeros_like(size, dtype=torch.bool)
     model, stack = inner.model, inner.model.stack
     samples = inner.gradient_rounding(
         stack.space.noise(1, CERTIFICATE.samples, model.row_count).expand(len(size), -1, -1)
     )
-    allowed = CERTIFICATE.residual_factor * CERTIFICATE.least_residual * model.scale(INNER, inner.z).over(size) * size
+    # Newton's steps on a smooth function soon leave none. Those on a resolvent converge more slowly.
+    share = CERTIFICATE.residual_factor * (CERTIFICATE.least_residual if inner.envelopes else EPS)
+    allowed = share * model.scale(INNER, inner.z).over(size) * size
     force = norm(stack.adjoint(inner.unforeseen(claim.u, step)))
     return force > allowed + CERTIFICATE.allowed * norm(size_of(stack.adjoint(samples)))
 
@@ -151,14 +153,41 @@ def _witness_error(
 ) -> Tensor:
     """A plain function can change its form anywhere, as a hinge does. So its curvature counts only next to x, and on
     the side that the multiplier points to."""
-    inner = [part.function for part in model.smooth_parts if part.term.level != OUTER]
-    if all(function.is_affine or not function.is_opaque for function in inner):
+    if not model.may_change_form:
         return torch.zeros_like(outer_scale)
     side, n = solved.sides[OUTER], model.size
     change = levels[INNER].parts_product(model.stack.forward(side.shift - claim.shift[:, None]), only_opaque=True)
     unbalanced = ratio(norm(model.stack.adjoint(change[:, 0])), outer_scale)
     found = torch.where(claim.nearness > 0, claim.nearness * norm(side.shift[:, 0, :n]), torch.inf)
-    return (claim.nearness * norm(claim.shift[:, :n])).maximum(found.minimum(unbalanced))
+    error = (claim.nearness * norm(claim.shift[:, :n])).maximum(found.minimum(unbalanced))
+    return error + ratio(_hidden_force(model, levels[INNER], claim, side.shift), outer_scale)
+
+
+def _hidden_force(model: Model, inner: LocalLevel, claim: Claim, shift: Tensor) -> Tensor:
+    """The force of hinges that pull where they could only push. The witness misses those that it moves by less than
+    the rounding of x, so farther along the shift the curvature is watched for a sudden fall."""
+    stack, size, found = model.stack, norm(claim.u), torch.zeros_like(claim.nearness)
+    probes = stack.space.noise(1, CERTIFICATE.samples, stack.n, seed=8).expand(len(size), -1, -1)
+    vectors = stack.forward(torch.cat([probes, shift], dim=1))
+    here = inner.parts_product(vectors, only_opaque=True)
+    pulled, bends = stack.adjoint(here), dot(here, vectors)[:, :-1, 0]
+    rounding = CERTIFICATE.allowed * model.setting.function_eps * size * norm(size_of(pulled[:, :-1]))
+
+    def at(nearness: Tensor) -> Tensor:
+        farther = claim._replace(shift=shift[:, 0], nearness=nearness)
+        return LocalLevel(model, INNER, farther, inner.z, size).parts_product(vectors, only_opaque=True)
+
+    for share in CERTIFICATE.hidden_forces:
+        nearness = ratio(rounding, share * norm(pulled[:, -1])).minimum(ratio(FACES.near * size, norm(shift[:, 0])))
+        if not (nearness > claim.nearness).any():
+            continue
+        end = at(nearness)
+        falls = some(dot(end, vectors)[:, :-1, 0] < (1 - CERTIFICATE.same_form) * bends) & (nearness > claim.nearness)
+        if falls.any():
+            # A smooth change of curvature cancels in the second difference.
+            sudden = stack.adjoint(end - 2 * at((nearness + claim.nearness) / 2) + here)[:, -1]
+            found = found.maximum(norm(sudden).nan_to_num(0.0) * falls)
+    return found
 
 
 def _marginal_multipliers(model: Model, signs: Signs, noise: Solution, resistance: Tensor) -> Tensor:

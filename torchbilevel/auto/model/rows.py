@@ -147,6 +147,12 @@ class Model:
     def has_plain_inner(self) -> bool:
         return any(part.function.is_opaque and part.term.level != OUTER for part in self.smooth_parts)
 
+    @cached_property
+    def may_change_form(self) -> bool:
+        """Whether the inner level has a function whose curvature at one point says nothing of that next to it."""
+        inner = [part.function for part in self.smooth_parts if part.term.level != OUTER]
+        return any(function.is_opaque and not function.is_affine for function in inner)
+
     @property
     def multiplier_count(self) -> int:
         """One for each row, then those of the proximal parts."""
