@@ -25,10 +25,37 @@ class Recomputed(torch.autograd.Function):
         return None, None
 
 
+def backward_of(layer, inputs, slope):
+    with torch.enable_grad():
+        layer(inputs).backward(slope)
+
+
+class Delegating(Recomputed):
+    @staticmethod
+    def backward(context, slope):
+        backward_of(context.layer, context.inputs, slope)
+        return None, None
+
+
+class Kernel:
+    forward = backward = staticmethod(torch.clone)
+
+
+class Fused(torch.autograd.Function):
+    @staticmethod
+    def forward(context, inputs):
+        return Kernel.forward(inputs)
+
+    @staticmethod
+    def backward(context, slope):
+        return Kernel.backward(slope)
+
+
 BODIES = {
     "reentrant": lambda body, inputs: checkpoint(body, inputs, use_reentrant=True),
     "non_reentrant": lambda body, inputs: checkpoint(body, inputs, use_reentrant=False),
     "own_function": Recomputed.apply,
+    "own_function_that_delegates": Delegating.apply,
 }
 
 
@@ -53,9 +80,17 @@ def test_a_recomputed_body_under_a_trainable_head_gets_its_outer_gradient(kind):
     found = trained(model, lambda inputs: model[2](BODIES[kind](model[:2], inputs)))
     wanted = trained(twin, twin)
     torch.testing.assert_close(found[0], wanted[0], rtol=1e-12, atol=0)
-    if kind != "own_function":
+    if not kind.startswith("own_function"):
         # A tensor that is no parameter gets the inner gradient alone.
         torch.testing.assert_close(found[1], wanted[1], rtol=1e-12, atol=0)
+
+
+def test_a_custom_function_that_does_not_reenter_sets_off_hooks_once():
+    model, twin, seen = network(), network(), []
+    model[0].weight.register_post_accumulate_grad_hook(seen.append)
+    found = trained(model, lambda inputs: model[2](Fused.apply(model[:2](inputs))))
+    assert len(seen) == 6
+    torch.testing.assert_close(found, trained(twin, twin), rtol=1e-12, atol=0)
 
 
 @pytest.fixture

@@ -1,12 +1,15 @@
 """The outer loss's gradient, taken so that `.grad` and the graph stay as they are for the inner loss."""
 
+import inspect
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import Node
+from torch.utils.checkpoint import CheckpointFunction
 
 USE_PRIORITY = "use torchbilevel.optim.Priority, which makes one loss of the two and works with any trainer"
 
@@ -30,12 +33,12 @@ def keep_compiled_graphs_reusable() -> None:
 def outer_gradient(outer: Tensor, parameters: list[Tensor]) -> dict[Tensor, Tensor]:
     """The dense gradient of each parameter that `outer` depends on."""
     nodes = list(_graph_of(outer))
+    leaves = [node.variable for node in nodes if hasattr(node, "variable")]
     try:
-        if _may_hide_parameters(nodes):
-            leaves = [node.variable for node in nodes if hasattr(node, "variable")]
+        if _may_hide_parameters(nodes, set(parameters) - set(leaves)):
             found = _by_backward(outer, parameters, leaves)
         else:
-            # This leaves DistributedDataParallel's hooks alone.
+            # This leaves alone the hooks that follow accumulation, such as DistributedDataParallel's.
             found = torch.autograd.grad(outer, parameters, retain_graph=True, allow_unused=True)
     except RuntimeError as error:
         if "donated buffers" not in str(error):
@@ -57,17 +60,30 @@ def _graph_of(loss: Tensor) -> Iterator[Node]:
             yield node
 
 
-def _may_hide_parameters(nodes: list[Node]) -> bool:
+def _may_hide_parameters(nodes: list[Node], unseen: set[Tensor]) -> bool:
     """Reentrant checkpoints and reversible layers run a backward pass of their own, which `autograd.grad` misses."""
-    custom = {node.name() for node in nodes if isinstance(node, BackwardCFunction)} - {"CompiledFunctionBackward"}
-    if not (dist.is_available() and dist.is_initialized()):
-        return bool(custom)
-    if any("Checkpoint" in name for name in custom):
+    hides = any(_reenters(node, unseen) for node in nodes if isinstance(node, BackwardCFunction))
+    if hides and dist.is_available() and dist.is_initialized():
         raise RuntimeError(
-            "outer passes through a reentrant checkpoint, whose gradient would set off DistributedDataParallel's "
-            f"hooks twice. Pass use_reentrant=False to the checkpoint, or {USE_PRIORITY}."
+            "outer passes through a reentrant checkpoint or a reversible layer, whose gradient would set off "
+            f"DistributedDataParallel's hooks twice. Pass use_reentrant=False to the checkpoint, or {USE_PRIORITY}."
         )
-    return False
+    return hides
+
+
+def _reenters(node: Any, unseen: set[Tensor]) -> bool:
+    """Judged without running the node, since a trial would already set off the parameters' hooks."""
+    function = node._forward_cls
+    if issubclass(function, CheckpointFunction):
+        return True
+    code = getattr(inspect.unwrap(function.backward), "__code__", None)
+    names = set(code.co_names if code else ())
+    # A fused kernel calls something named backward too, but builds no graph for it.
+    if "backward" in names and names & {"enable_grad", "set_grad_enabled"}:
+        return True
+    # A reversible stack leaves that to its blocks, which it keeps although their parameters are not in the graph.
+    kept = [item for value in vars(node).values() for item in (value if isinstance(value, list | tuple) else [value])]
+    return any(p in unseen for item in kept if isinstance(item, nn.Module) for p in item.parameters())
 
 
 def _by_backward(outer: Tensor, parameters: list[Tensor], leaves: list[Tensor]) -> Sequence[Tensor | None]:
