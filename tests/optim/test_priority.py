@@ -16,6 +16,7 @@ from torch.utils.checkpoint import checkpoint
 
 from tests.optim.helpers import batch, flat, misfit, network, squared_norm
 from torchbilevel.optim import Priority
+from torchbilevel.optim.limits import Memory
 
 STORED = Path(__file__).parents[1] / "stored/priority_1.pt"
 CENTRE = torch.tensor([3.0, 4.0], dtype=torch.float64)
@@ -127,6 +128,7 @@ def test_any_losses_leave_a_finite_state_and_a_weight_of_zero_or_more(calls, lim
         before = priority.memory.clone()
         priority(*torch.tensor(losses))
         assert priority.memory.isfinite().all() and priority.weight >= 0
+        assert Memory(*priority.memory).is_from_calls() == bool(priority.memory.any())
         assert torch.equal(priority.memory, before) == (not all(map(math.isfinite, losses)))
 
 
@@ -234,3 +236,58 @@ def test_a_bad_limit_is_named(limit):
 def test_bad_losses_are_named(losses, named, message):
     with pytest.raises((TypeError, ValueError), match=message):
         Priority(1.0)(*losses, **named)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-6])
+@pytest.mark.parametrize(("limit", "loss", "met"), [(2, 2.019, True), (2, 2.021, False), (-2, -1.981, True)])
+def test_met_allows_one_per_cent(limit, loss, met, unit):
+    priority = Priority(limit * unit)
+    priority(torch.tensor(loss * unit), torch.ones(()))
+    assert priority.met == met
+
+
+@pytest.mark.parametrize("spike", [0.0, 300.0])
+def test_neither_noise_nor_a_spike_hides_a_limit_out_of_reach(spike):
+    priority = Priority(1.0, 300)
+    with pytest.warns(UserWarning, match="cannot meet the limit 1: after 300 calls"):
+        for call in range(300):
+            priority(torch.tensor(1.3 + 0.35 * (-1) ** call + spike * (call == 280)), torch.ones(()))
+    assert not priority.met
+
+
+@pytest.mark.parametrize("losses", [(math.nan, 1.0), (0.5, math.inf), (-math.inf, 1.0)])
+def test_losses_that_are_not_finite_are_not_met_and_are_counted_across_a_resume(losses):
+    first, second, good, bad = Priority(1.0, 5), Priority(1.0, 5), torch.tensor([0.5, 1.0]), torch.tensor(losses)
+    for given_losses, is_finite in ((good, True), (bad, False), (good, True), (bad, False)):
+        assert first(*given_losses).isfinite() == is_finite
+        assert first.met == is_finite
+    second.load_state_dict(first.state_dict())
+    assert not second.met
+    with pytest.warns(UserWarning, match="NaN or infinite in 3 of 5 calls, the last one"):
+        second(*bad)
+
+
+def test_training_in_eval_mode_warns_once_and_only_before_any_training_call():
+    idle, trained, resumed = Priority(0.1).eval(), Priority(0.1), Priority(0.1).eval()
+    idle(torch.ones((), requires_grad=True), torch.ones(()))
+    train(trained, range(3))
+    train(trained.eval(), range(3))
+    resumed.load_state_dict(trained.state_dict())
+    for priority, effect in ((idle, "the outer loss has no weight"), (resumed, "the weight is not steered")):
+        with pytest.warns(UserWarning, match=effect) as caught:
+            train(priority, range(3))
+        assert len(caught) == 1
+
+
+@pytest.mark.parametrize("junk", [math.nan, 7.0, 1e-310, -1.0])
+def test_buffers_that_were_never_written_are_reset_even_if_the_format_looks_right(junk):
+    priority = Priority(0.1, 40)
+    priority.memory = torch.full_like(priority.memory, junk)
+    assert torch.equal(train(priority.train(), range(20)), train(Priority(0.1, 40), range(20)))
+
+
+def test_a_miss_within_heavy_noise_is_not_met_while_the_weight_still_stands():
+    priority = Priority(1.0, 300)
+    for call in range(300):
+        priority(torch.tensor(1.3 + 0.8 * (-1) ** call), torch.ones(()))
+    assert priority.weight > 0.1 and not priority.met

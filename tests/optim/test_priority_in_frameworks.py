@@ -1,7 +1,9 @@
 """Priority in Lightning, Accelerate and the Trainer, each against a plain loop and through its own checkpoints."""
 
 import importlib
+import re
 import warnings
+from pathlib import Path
 
 import pytest
 import torch
@@ -116,10 +118,10 @@ def language_loss(model, tokens):
 def test_the_trainer_with_lora_accumulation_checkpointing_and_a_resume(tmp_path):
     transformers = framework("transformers")
 
-    class Trainer(transformers.Trainer):
-        def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
-            return language_loss(model, inputs["input_ids"])
+    page, names = (Path(__file__).parents[2] / "docs/priority.md").read_text("utf-8"), {"transformers": transformers}
+    exec(re.search(r"^class Trainer\(.*?(?=^```)", page, re.DOTALL | re.MULTILINE)[0], names)
 
+    class Trainer(names["Trainer"]):
         def _get_train_sampler(self, *_):
             return torch.utils.data.SequentialSampler(self.train_dataset)
 
@@ -129,8 +131,9 @@ def test_the_trainer_with_lora_accumulation_checkpointing_and_a_resume(tmp_path)
             gradient_accumulation_steps=2, gradient_checkpointing=True, optim="sgd", learning_rate=1.0,
             lr_scheduler_type="constant", max_grad_norm=0.0, report_to="none", disable_tqdm=True,
         )  # fmt: skip
-        trainer = Trainer(language_model(), arguments, train_dataset=[{"input_ids": row} for row in TOKENS])
-        trainer.model_accepts_loss_kwargs = False
+        trainer = Trainer(
+            language_model(), arguments, train_dataset=[{"input_ids": row, "labels": row} for row in TOKENS]
+        )
         trainer.train(resume)
         return trainer.model
 
@@ -140,3 +143,32 @@ def test_the_trainer_with_lora_accumulation_checkpointing_and_a_resume(tmp_path)
     assert plain.priority.weight > 0
     for model in (fit(), fit(str(tmp_path / "checkpoint-5"))):
         torch.testing.assert_close(model.state_dict(), plain.state_dict(), rtol=1e-5, atol=1e-7)
+
+
+def test_from_pretrained_starts_afresh_from_a_base_model_and_goes_on_from_a_saved_state(tmp_path):
+    transformers = framework("transformers")
+
+    class Steered(transformers.GPT2LMHeadModel):
+        def __init__(self, config):
+            super().__init__(config)
+            self.priority = Priority(1.0, total_steps=5)
+
+    config = transformers.GPT2Config(vocab_size=20, n_positions=6, n_embd=8, n_layer=1, n_head=2)
+    transformers.GPT2LMHeadModel(config).save_pretrained(tmp_path / "base")
+    was_deterministic = torch.are_deterministic_algorithms_enabled()
+    # This fills memory that nothing has written with NaN.
+    torch.use_deterministic_algorithms(True)
+    try:
+        model = Steered.from_pretrained(tmp_path / "base")
+    finally:
+        torch.use_deterministic_algorithms(was_deterministic)
+    torch.testing.assert_close(model.priority.state_dict(), Priority(1.0).state_dict(), rtol=0, atol=0)
+
+    losses = torch.tensor([9.0, 1.0])
+    for _ in range(4):
+        model.train().priority(*losses)
+    model.save_pretrained(tmp_path / "steered")
+    resumed = Steered.from_pretrained(tmp_path / "steered").train().priority
+    torch.testing.assert_close(resumed.state_dict(), model.priority.state_dict(), rtol=0, atol=0)
+    with pytest.warns(UserWarning, match="after 5 calls"):
+        resumed(*losses)

@@ -46,6 +46,10 @@ ASSUMED_CALLS = 500
 SIGNIFICANT = 3.0
 # A miss of up to this many responses is the steering's error. A limit that is out of reach leaves no work to respond.
 NEAR_MISS = 5.0
+# A limit counts as met while the average is at most this share of it above. No loss can widen that.
+MET_MARGIN = 0.01
+# The weight has collapsed when the weighted outer loss is less than this share of the miss.
+COLLAPSED = 0.1
 
 _TINY = 1e-300
 
@@ -105,10 +109,23 @@ class Memory(NamedTuple):
         """How far the loss is above its limit, beyond what the average's noise and delay explain."""
         return self.inner - self.fall * self.window - limits - SIGNIFICANT * self.noise / (2 * self.window).sqrt()
 
+    def miss(self, limits: Tensor) -> Tensor:
+        """How far the average is above its limit and the margin, with no credit for noise or delay."""
+        return self.inner - limits - MET_MARGIN * limits.abs()
+
     def is_out_of_reach(self, limits: Tensor, total_steps: int | None) -> Tensor:
         # A run with no planned end may yet fall for as long again.
         to_come = 0.0 if total_steps else self.fall * self.calls
-        return self.excess(limits) > NEAR_MISS * self.response(limits) + to_come
+        has_collapsed = self.weight * self.outer_size < COLLAPSED * (self.miss(limits) - to_come)
+        return has_collapsed | (self.excess(limits) > NEAR_MISS * self.response(limits) + to_come)
+
+    def is_from_calls(self) -> bool:
+        """Whether `steer` can have left these values. Memory that was never written is most unlikely to pass."""
+        sizes = self.weight, self.gathered, self.guess, self.first, self.noise, self.gap, self.outer_noise
+        counted = (self.calls == self.calls[0].round()) & (self.calls >= 1) & (self.calls < 2**53)
+        ordered = (self.outer_least <= self.outer_first) & (self.outer_first <= self.outer_most)
+        sound = counted & ordered & (self.least <= self.inner.clamp(max=0)) & (torch.stack(sizes) >= 0)
+        return bool(sound.all() & torch.stack(self).isfinite().all())
 
 
 def steer(memory: Memory, losses: Tensor, limits: Tensor, total_steps: int | None) -> Memory:

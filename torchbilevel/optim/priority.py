@@ -43,6 +43,8 @@ class Priority(nn.Module):
     # Buffers, because safetensors and torch.distributed.checkpoint save nothing but tensors.
     format: Tensor
     memory: Tensor
+    # The calls with a loss that was NaN or infinite: since the last finite one, and in all.
+    non_finite: Tensor
 
     def __init__(
         self,
@@ -61,6 +63,9 @@ class Priority(nn.Module):
         self._calls = torch.zeros((), dtype=torch.int64, device="cpu")
         self.register_buffer("format", torch.tensor(FORMAT, device="cpu"))
         self.register_buffer("memory", self._limits.new_zeros(len(Memory._fields), len(self._limits)))
+        self.register_buffer("non_finite", torch.zeros(2, dtype=torch.int64, device="cpu"))
+        self._adopted = self.memory
+        self._loaded_calls, self._has_warned_of_eval = 0, False
 
     @property
     def limit(self) -> float | list[float]:
@@ -79,9 +84,10 @@ class Priority(nn.Module):
 
     @property
     def met(self) -> Tensor:
-        """Whether each limit holds now, as far as the batches' noise lets one tell."""
+        """Whether each limit holds now: the moving average is at most 1% above it, and the last call was finite."""
         memory = Memory(*self.memory)
-        return ((memory.calls > 0) & (memory.excess(self._limits.to(self.memory)) <= 0)).reshape(self._shape)
+        is_current = (memory.calls > 0) & (self.non_finite[0] == 0)
+        return (is_current & (memory.miss(self._limits.to(self.memory)) <= 0)).reshape(self._shape)
 
     def metrics(self) -> dict[str, Tensor]:
         """Named scalars for a logger. With a list of limits, the names end in the number of their loss."""
@@ -102,7 +108,45 @@ class Priority(nn.Module):
         total = first
         for weight, loss in zip(weights.unbind(), others, strict=True):
             total = total + weight * loss.to(first.device)
+        if not self.training and total.requires_grad and not torch.compiler.is_compiling():
+            total.register_hook(self._warn_of_eval)
         return total
+
+    def train(self, mode: bool = True) -> Self:
+        # Transformers' from_pretrained swaps the buffers without load_state_dict, and then calls eval().
+        if self.memory is not self._adopted and not self.memory.is_meta:
+            self._adopt_buffers()
+        return super().train(mode)
+
+    def _adopt_buffers(self) -> None:
+        """Go on from a state that was put in place, or start afresh from buffers that were only allocated."""
+        version, (lately, in_all) = int(self.format), self.non_finite.tolist()
+        is_written = Memory(*self.memory).is_from_calls() and 0 <= lately <= in_all
+        if is_written:
+            _check_format(version)
+        else:
+            with torch.inference_mode(False):
+                self.format = torch.full_like(self.format, FORMAT)
+                self.memory, self.non_finite = torch.zeros_like(self.memory), torch.zeros_like(self.non_finite)
+        self._follow_state()
+
+    def _follow_state(self) -> None:
+        calls = int(Memory(*self.memory).calls[0]) + int(self.non_finite[1])
+        # A move to another device leaves the count as it is, and is no load.
+        if calls != int(self._calls):
+            self._loaded_calls = calls
+            self._calls.fill_(calls)
+        self._adopted = self.memory
+
+    def _warn_of_eval(self, _: Tensor) -> None:
+        if not self._has_warned_of_eval and int(self._calls) == self._loaded_calls:
+            self._has_warned_of_eval = True
+            effect = "the weight is not steered" if self._loaded_calls else "the outer loss has no weight"
+            warnings.warn(
+                f"Priority got a backward pass in eval() mode before any call in training mode, so {effect}. "
+                "To train, call train() on the model, or on Priority alone. from_pretrained leaves both in eval().",
+                stacklevel=2,
+            )
 
     def _checked(self, losses: tuple[Tensor, ...], named: dict[str, Tensor]) -> list[Tensor]:
         count = len(self._limits) + 1
@@ -122,39 +166,51 @@ class Priority(nn.Module):
         if self.memory.device != device or self._limits.device != device:
             with torch.inference_mode(False):
                 self.memory, self._limits = self.memory.to(device), self._limits.to(device)
+                self.non_finite = self.non_finite.to(device)
         values = torch.stack([loss.detach().to(device).double() for loss in losses])
         if is_spread(self._process_group):
             dist.all_reduce(values, group=self._process_group)
             values = values / dist.get_world_size(self._process_group)
         after = torch.stack(steer(Memory(*self.memory.unbind()), values, self._limits, self.total_steps))
-        self.memory.copy_(torch.where(after.isfinite().all(), after, self.memory))
+        is_finite = after.isfinite().all()
+        self.memory.copy_(torch.where(is_finite, after, self.memory))
+        lately, in_all = self.non_finite.unbind()
+        self.non_finite.copy_(torch.stack([torch.where(is_finite, 0, lately + 1), in_all + ~is_finite]))
         count = _count_in_graph if torch.compiler.is_compiling() else _count
-        count(self._calls, self.memory, self._limits, self.total_steps)
+        count(self._calls, self.memory, self.non_finite, self._limits, self.total_steps)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow a model to its device, but not to its dtype: half precision would ruin the averages."""
         device = fn(self.format).device
         if device.type != "meta":
             self.format, self.memory = self.format.to(device), self.memory.to(_home(device))
+            self.non_finite = self.non_finite.to(_home(device))
         return self
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         version, memory = state_dict.get(f"{prefix}format"), state_dict.get(f"{prefix}memory")
-        if version is not None and int(version) != FORMAT:
-            raise ValueError(
-                f"This Priority state has format {int(version)}, and this version of torchbilevel reads format "
-                f"{FORMAT}. Load it with the version that saved it."
-            )
+        if version is not None:
+            _check_format(int(version))
         if memory is not None and memory.shape != self.memory.shape:
             raise ValueError(
                 f"This Priority state is for {memory.shape[-1]} limits, not {len(self._limits)}. "
                 "Build Priority as it was when saved."
             )
+        if memory is not None:
+            state_dict.setdefault(f"{prefix}non_finite", torch.zeros_like(self.non_finite))
         super()._load_from_state_dict(state_dict, prefix, *arguments)
-        self._calls.fill_(int(Memory(*self.memory).calls[0]))
+        self._follow_state()
 
     def extra_repr(self) -> str:
         return f"limit={self.limit}, total_steps={self.total_steps}"
+
+
+def _check_format(version: int) -> None:
+    if version != FORMAT:
+        raise ValueError(
+            f"This Priority state has format {version}, and this version of torchbilevel reads format {FORMAT}. "
+            "Load it with the version that saved it."
+        )
 
 
 def _checked_limits(limit: Any) -> Tensor:
@@ -178,11 +234,21 @@ def _is_recomputing() -> bool:
     return not torch.compiler.is_compiling() and torch._C._current_graph_task_id() != -1
 
 
-def _count(calls: Tensor, memory: Tensor, limits: Tensor, total_steps: int | None) -> None:
-    """Count a call. At the planned end, and whenever the run has doubled since, warn of a limit out of reach."""
+def _count(calls: Tensor, memory: Tensor, non_finite: Tensor, limits: Tensor, total_steps: int | None) -> None:
+    """Count a call. At the planned end, and whenever the run has doubled since, warn of what has gone wrong."""
     count = int(calls.add_(1))
     runs, rest = divmod(count, total_steps or ASSUMED_CALLS)
     if rest or not math.log2(runs).is_integer():
+        return
+    lately, in_all = non_finite.tolist()
+    if in_all:
+        warnings.warn(
+            f"Priority got a loss that is NaN or infinite in {in_all:,} of {count:,} calls"
+            f"{', the last one among them' if lately else ''}. Its result was then not finite either. "
+            "Check the model and the losses, or lower the learning rate.",
+            stacklevel=2,
+        )
+    if lately:
         return
     now = Memory(*memory)
     for level, is_missed in enumerate(now.is_out_of_reach(limits, total_steps).tolist()):
