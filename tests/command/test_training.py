@@ -17,6 +17,7 @@ from tests.monitoring.reading import curves_in
 from torchbilevel.applications.training import Network, training
 from torchbilevel.applications.training.preferences import Parity
 from torchbilevel.applications.training.samples import generated
+from torchbilevel.command.training_report import outcome
 
 SHORT = "problem=training problem.steps=40 problem.batch_size=64"
 OWN_MODEL = "problem.model={_target_:users_network.Wide,_partial_:true}"
@@ -124,6 +125,29 @@ def test_a_table_with_text_classes_a_text_group_and_a_gap(command):
     classes = result_in("run")["training"]["classes"]
     features = torch.tensor([[size, 1, 0, 0, 1, 0] for size in (9.0, 5.0, 1.0)]).double()
     assert [classes[i] for i in network_in("run", 6, 3, [])(features).argmax(1)] == ["pear", "apple", "fig"]
+
+
+def test_nearest_to_refuses_a_run_with_other_columns_or_classes(command):
+    rows = "".join(f"{i},{i % 3},{('no', 'yes')[i % 2]}\n" for i in range(20))
+    tables = {"same": f"a,b,y\n{rows}", "swapped": f"b,a,y\n{rows}", "renamed": f"a,b,y\n{rows.replace('yes', 'si')}"}
+    for name, text in tables.items():
+        Path(f"{name}.csv").write_text(text)
+    line = "problem=training problem.steps=2 problem.limit=9 problem.target=y tensorboard=false"
+    command(f"{line} problem.data=same.csv hydra.run.dir=run")
+    assert result_in("run")["training"]["features"] == ["a", "b"]
+    assert command(f"{line} problem.data=same.csv problem.nearest_to=run").code == 0
+    for given_as in ("run", "run/model.pt"):
+        near = f"{line} problem.nearest_to={given_as}"
+        assert_refused(command(f"{near} problem.data=swapped.csv"), "other features: number 1 was 'a', and is 'b'")
+        assert_refused(command(f"{near} problem.data=renamed.csv"), "other classes")
+
+
+def test_the_summary_tells_a_limit_that_is_not_set_from_a_loss_that_is_not_finite(command):
+    run = command(f"{SHORT} max_iter=3 tensorboard=false hydra.run.dir=run")
+    assert "not set yet" in run.out and "not judged" in run.out
+    record = result_in("run")
+    record["training"] |= {"limit": 0.5, "train": {"inner": None, "outer": 2.0}}
+    assert outcome(record) == {"limit": "0.5", "inner loss": "not finite", "outer loss": "2", "limit met": "no"}
 
 
 def test_a_near_miss_is_mended_and_no_more_than_that(command):

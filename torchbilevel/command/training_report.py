@@ -43,6 +43,7 @@ def record_of(trainer: Trainer, status: Status, figures: Figures, plain: Figures
             "limit": limit,
             "limit_met": limit is not None and loss <= limit,
             "weight": weight,
+            "features": recipe.features,
             "classes": recipe.classes,
             **figures,
             "plain": plain,
@@ -74,7 +75,10 @@ def outcome(record: dict[str, Any]) -> dict[str, str]:
     """The named figures that stand for a solve's errors, in the summary of a run and in the table of a sweep."""
     own = record["training"]
     numbers = {"limit": own["limit"], "inner loss": own["train"]["inner"], "outer loss": own["train"]["outer"]}
-    texts = {name: "unknown" if number is None else f"{number:.4g}" for name, number in numbers.items()}
+    # The record has null for a loss that is NaN or infinite, and for a limit that plain training has yet to set.
+    texts = {name: "not finite" if number is None else f"{number:.4g}" for name, number in numbers.items()}
+    if own["limit"] is None:
+        return texts | {"limit": "not set yet", "limit met": "not judged"}
     return texts | {"limit met": "yes" if own["limit_met"] else "no"}
 
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import json
 import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -35,6 +37,7 @@ class Recipe:
     model: nn.Module
     train: Samples
     validation: Samples
+    features: list[str]
     classes: list[float | str] | None
     loss: Callable[[Tensor, Tensor], Tensor]
     preference: preferences.Preference
@@ -93,8 +96,13 @@ def training(
     train, held_out = split(as_samples(table, classes, dtype, device), validation, seed)
 
     network = _model(model, hidden, train, classes)
+    features = list(table.feature_names)
+    labels: list[float | str] | None = None if classes is None else list(table.class_names or classes.tolist())
     if nearest_to is not None:
-        _load(network, Path(nearest_to).expanduser())
+        file = Path(nearest_to).expanduser()
+        file = file / "model.pt" if file.is_dir() else file
+        _check_same_meaning(file, {"features": features, "classes": labels})
+        _load(network, file)
     preference: preferences.Preference
     if callable(prefer):
         preference = prefer
@@ -108,7 +116,8 @@ def training(
         model=network,
         train=train,
         validation=held_out,
-        classes=None if classes is None else list(table.class_names or classes.tolist()),
+        features=features,
+        classes=labels,
         loss=_loss(loss, train, classes),
         preference=preference.to(device, dtype) if isinstance(preference, nn.Module) else preference,
         optimizer=optimizer,
@@ -171,8 +180,25 @@ def _model(given: Any, hidden: Sequence[int] | None, train: Samples, classes: np
     return model.to(features)
 
 
+def _check_same_meaning(file: Path, now: dict[str, Any]) -> None:
+    """Weights of the right shapes may be for other columns or classes. The record beside a run's model tells."""
+    record = file.with_name("result.json")
+    if file.name != "model.pt" or not record.is_file():
+        return
+    try:
+        then = dict(json.loads(record.read_bytes()).get("training", {}))
+    except (ValueError, TypeError, AttributeError) as error:
+        raise ValueError(f"nearest_to: {record} is damaged. Pass a copy of the model from another folder.") from error
+    for key, names in now.items():
+        if then.get(key, names) != names:
+            pairs = enumerate(zip_longest(then[key] or (), names or (), fillvalue="none"), 1)
+            where = next(
+                (f": number {i} was {old!r}, and is {new!r} here" for i, (old, new) in pairs if old != new), ""
+            )
+            raise ValueError(f"nearest_to: that run had other {key}{where}. Pass data with the same {key}, in order.")
+
+
 def _load(model: nn.Module, file: Path) -> None:
-    file = file / "model.pt" if file.is_dir() else file
     with file.open("rb") as stream:
         try:
             # On damaged bytes the reader warns, and raises errors of nearly any class.
