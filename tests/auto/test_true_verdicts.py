@@ -148,6 +148,10 @@ def test_a_hinge_that_lets_go_beside_a_far_weaker_one(seed):
     assert not run_seed(seed)["wrong"]
 
 
+def test_a_miss_within_a_large_rounding_is_no_agreement():
+    assert not run_seed(200950, is_harder=True)["wrong"]
+
+
 class Cube(tb.Set):
     def project(self, x):
         return x.clamp(-1, 1)

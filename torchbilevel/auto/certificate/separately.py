@@ -48,7 +48,9 @@ def check_separately(statement: Statement, u: Tensor, size: Tensor, uncertainty:
             misses.append(_natural_residual(statement, member, x, uncertainty))
             misses += _newton_step(statement, member, z, member.gain * size, slack, tol)
         for miss, allowed in misses:
-            doubtful = doubtful | some(~(miss <= allowed + tol * z.abs()))
+            # A rounding that is a fair share of x excuses nothing: it only leaves the matter open.
+            excused = allowed.minimum(slack + tol**0.5 * member.gain * size)
+            doubtful = doubtful | some(~(miss <= excused + tol * z.abs()))
             conflict = conflict | some(miss > CERTIFICATE.allowed * allowed + tol * z.abs())
     return Separately(doubtful, conflict)
 
