@@ -152,6 +152,10 @@ def test_a_miss_within_a_large_rounding_is_no_agreement():
     assert not run_seed(200950, is_harder=True)["wrong"]
 
 
+def test_a_small_miss_along_a_weak_direction_is_no_conflict():
+    assert not run_seed(301244, max_seconds=20)["wrong"]
+
+
 class Cube(tb.Set):
     def project(self, x):
         return x.clamp(-1, 1)

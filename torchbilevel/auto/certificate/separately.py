@@ -34,6 +34,8 @@ class Miss(NamedTuple):
 
     length: Tensor
     allowed: Tensor
+    # Below this it shows no conflict: along a direction that the condition barely feels, the sum may be solved as well.
+    least_conflict: Tensor | float = 0.0
 
 
 def check_separately(statement: Statement, u: Tensor, size: Tensor, uncertainty: Tensor, tol: float) -> Separately:
@@ -47,11 +49,11 @@ def check_separately(statement: Statement, u: Tensor, size: Tensor, uncertainty:
         if member.block.has_resolvent:
             misses.append(_natural_residual(statement, member, x, uncertainty))
             misses += _newton_step(statement, member, z, member.gain * size, slack, tol)
-        for miss, allowed in misses:
+        for miss, allowed, least in misses:
             # A rounding that is a fair share of x excuses nothing: it only leaves the matter open.
             excused = allowed.minimum(slack + tol**0.5 * member.gain * size)
             doubtful = doubtful | some(~(miss <= excused + tol * z.abs()))
-            conflict = conflict | some(miss > CERTIFICATE.allowed * allowed + tol * z.abs())
+            conflict = conflict | some(miss > CERTIFICATE.allowed * allowed + tol * z.abs() + least)
     return Separately(doubtful, conflict)
 
 
@@ -96,4 +98,4 @@ def _newton_step(
             claim = claim._replace(face=found.successor.face, multipliers=found.successor.multipliers).snapped(model)
     except TooLarge:
         return []
-    return [Miss(miss, slack + CERTIFICATE.allowed * (found.rounding + found.missed))]
+    return [Miss(miss, slack + CERTIFICATE.allowed * (found.rounding + found.missed), tol**0.5 * size)]
