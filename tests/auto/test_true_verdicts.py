@@ -156,6 +156,10 @@ def test_a_small_miss_along_a_weak_direction_is_no_conflict():
     assert not run_seed(301244, max_seconds=20)["wrong"]
 
 
+def test_a_light_row_that_is_missed_behind_the_rounding_of_heavier_ones():
+    assert not run_seed(400142, is_harder=True)["wrong"]
+
+
 class Cube(tb.Set):
     def project(self, x):
         return x.clamp(-1, 1)

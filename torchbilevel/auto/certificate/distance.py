@@ -16,7 +16,7 @@ from torchbilevel.auto.certificate.signs import Signs, check_signs
 from torchbilevel.auto.model.placed import INNER, OUTER
 from torchbilevel.auto.model.rows import Model
 from torchbilevel.auto.settings import CERTIFICATE, FACES
-from torchbilevel.core.vectors import EPS, dot, norm, ratio, some
+from torchbilevel.core.vectors import EPS, dot, largest, norm, ratio, some
 from torchbilevel.linalg.range_space import RangeSpace
 
 
@@ -59,6 +59,7 @@ def measure(model: Model, claim: Claim, size: Tensor, tol: float, earlier: Frame
         (Doubt.STEP, ~contracts),
         (Doubt.INNER_RESIDUAL, _leaves_a_force(levels, claim, step, size)),
         (Doubt.RANK, frame.doubtful.expand_as(size)),
+        (Doubt.ROUNDING, _hides_a_row(model, levels, claim, solved, noise)),
         (Doubt.SLOPE, _has_slope(frame, solved, noise)),
         (Doubt.SADDLE, _is_saddle(frame, levels, claim, outer_scale)),
     )
@@ -106,6 +107,18 @@ def _leaves_a_force(levels: list[LocalLevel], claim: Claim, step: Tensor, size: 
     allowed = share * model.scale(INNER, inner.z).over(size) * size
     force = norm(stack.adjoint(inner.unforeseen(claim.u, step)))
     return force > allowed + CERTIFICATE.allowed * norm(size_of(stack.adjoint(samples)))
+
+
+def _hides_a_row(model: Model, levels: list[LocalLevel], claim: Claim, solved: Solution, noise: Solution) -> Tensor:
+    """Whether an inner row in small units is missed by far, and its pull on a bound is lost in the others' rounding."""
+    lengths, found = model.stack.row_lengths, torch.zeros_like(claim.nearness, dtype=torch.bool)
+    bounds = claim.face.pinned & model.inequalities
+    for level, side, samples in zip(levels[:-1] if model.has_bounds else [], solved.sides, noise.sides, strict=False):
+        rounding, misfit = CERTIFICATE.allowed * size_of(samples.held), side.residual[:, 0].abs()
+        unseen = largest(rounding * lengths * (bounds & (side.held[:, 0].abs() <= rounding)))
+        is_missed = (level.squares > 0) & (misfit > FACES.near * lengths * norm(claim.u) / model.stack.n**0.5)
+        found = found | some(is_missed & (level.squares * misfit * lengths < unseen))
+    return found
 
 
 def _has_slope(frame: Frame, solved: Solution, noise: Solution) -> Tensor:
